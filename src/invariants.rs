@@ -5,7 +5,9 @@ use tokio_util::codec::Decoder;
 
 use crate::ldap::ber::{self, Reader};
 use crate::ldap::paging::Page;
-use crate::ldap::{self, AttributeType, Bind, Dn, Edit, Entry, Framer, Scope, Search, filter};
+use crate::ldap::{
+    self, AttributeType, Bind, BindName, Dn, Edit, Entry, Framer, Match, Scope, Search, filter,
+};
 use crate::policy::{self, EntryLifetime, Selection, Verdict};
 
 /// The frames are a prefix of the input, and do not depend on how it was split into reads.
@@ -60,12 +62,21 @@ pub fn ber_reader(input: &[u8]) {
     }
 }
 
-/// Letter case never matters, and a name under a parent is found in that parent's subtree.
+/// Letter case never changes a loose path, a name survives being written out, and a name under a
+/// parent is found in that parent's subtree.
 pub fn dn_parser(input: &[u8]) {
+    let _ = BindName::of(input).canonical();
+    let Some(dn) = Dn::parse_leniently(input) else { return };
+    if let Some(again) = Dn::parse_leniently(dn.to_text().as_bytes()) {
+        assert_eq!(again.loose_path(), dn.loose_path());
+    }
     let Some(dn) = Dn::parse(input) else { return };
-    assert_eq!(Dn::parse(&input.to_ascii_uppercase()).as_ref(), Some(&dn));
+    let upper = Dn::parse(&input.to_ascii_uppercase()).unwrap();
+    assert_eq!(upper.loose_path(), dn.loose_path());
+    assert_ne!(upper.lies_under(&dn), Match::No);
     if let Some(child) = Dn::parse(&[b"cn=child,", input].concat()) {
         assert!(child.is_in(&dn, Scope::OneLevel) && !dn.is_in(&child, Scope::Subtree));
+        assert_eq!([child.lies_under(&dn), dn.lies_under(&child)], [Match::Yes, Match::No]);
         assert!(child.loose_path().starts_with(&dn.loose_path()));
     }
 }

@@ -65,8 +65,11 @@ async fn run(admin: &Admin, request: &Value) -> Result<Value, String> {
     match request[0].as_str() {
         Some("stats") => Ok(admin.status()),
         Some("invalidate") => {
-            let dn = arguments.as_str().and_then(|text| Dn::parse(text.as_bytes()));
-            let dn = dn.ok_or("write a DN, such as ou=people,dc=example,dc=org")?;
+            let text = arguments.as_str().map(str::as_bytes);
+            let text = text.filter(|text| Dn::parse_leniently(text).is_some());
+            let text = text.ok_or("write a DN, such as ou=people,dc=example,dc=org")?;
+            // A spelling that is in doubt may mean any subtree.
+            let dn = Dn::parse(text).unwrap_or(Dn::ROOT);
             proxy.invalidate(&Change::Purge(dn), Source::Command);
             info!(subtree = ?arguments.as_str().unwrap_or_default(), "invalidated by command");
             Ok(Value::Null)

@@ -43,7 +43,7 @@ impl Change {
         let (kind, mut rest) = bytes.strip_prefix(&[VERSION])?.split_first()?;
         let unsettled = span(&mut rest)?;
         let mut texts = ber::Reader::new(rest);
-        let dn = Dn::parse(texts.string().ok()?)?;
+        let dn = Dn::parse_leniently(texts.string().ok()?)?;
         let names = texts.map(|name| String::from_utf8(name.ok()?.content.into()).ok());
         let change = match kind {
             b'a' => Self::Attributes(dn, names.collect::<Option<_>>()?),
@@ -62,7 +62,7 @@ mod tests {
 
     #[test]
     fn version_1_is_written_and_read_and_anything_else_drops_everything() {
-        let dn = Dn::parse(r"CN=\ é\,+uid=,dc=org".as_bytes()).unwrap();
+        let dn = Dn::parse_leniently(r"CN=\ é\,+uid=,dc=org".as_bytes()).unwrap();
         let (change, wait) =
             (Change::Attributes(dn.clone(), vec!["sn".into()]), Duration::from_nanos(5));
         let bytes = b"\x01a\0\0\0\0\0\0\0\x05\x04\x1bcn=\\20\\c3\\a9\\2c+uid=,dc=org\x04\x02sn";

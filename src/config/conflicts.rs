@@ -9,8 +9,8 @@ pub type Conflict = (String, String);
 impl Config {
     /// The `[[public]]` account that an `as` setting names.
     pub fn account(&self, name: &str) -> Option<&super::Public> {
-        let name = BindName::of(name.as_bytes());
-        self.public.iter().find(|it| it.name() == name)
+        let name = BindName::of(name.as_bytes()).canonical();
+        self.public.iter().find(|it| it.name().canonical() == name)
     }
 
     pub(super) fn check(&self) -> Result<(), Conflict> {
@@ -123,7 +123,7 @@ impl Config {
             let is_incomplete = account.dn.is_empty() || account.password_file.is_none();
             forbid(is_incomplete, &here, "[[public]] needs both dn and password_file")?;
             forbid(
-                self.public[..index].iter().any(|other| other.name() == account.name()),
+                self.account(&account.dn).is_some_and(|first| !std::ptr::eq(first, account)),
                 here,
                 format!("{} is listed twice; remove one", account.dn),
             )?;
@@ -139,7 +139,7 @@ impl super::Admin {
 }
 
 impl super::Public {
-    pub fn name(&self) -> BindName {
+    pub fn name(&self) -> BindName<'_> {
         BindName::of(self.dn.as_bytes())
     }
 }

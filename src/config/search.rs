@@ -15,7 +15,8 @@ pub struct Base {
 impl Value for Base {
     fn read(input: &Input) -> Result<Self, String> {
         let text = input.one()?.to_owned();
-        let dn = Dn::parse(text.as_bytes()).ok_or("write a DN, such as dc=example,dc=org")?;
+        let dn =
+            Dn::parse_leniently(text.as_bytes()).ok_or("write a DN, such as dc=example,dc=org")?;
         Ok(Self { text, dn })
     }
 }

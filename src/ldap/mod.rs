@@ -21,7 +21,7 @@ mod shape;
 mod subschema;
 
 pub use ber::Malformed;
-pub use dn::{BindName, Dn};
+pub use dn::{BindName, Dn, Match};
 pub use entry::{Attribute, AttributeType, Edit, Entry};
 pub use frame::{Frame, FrameError, Framer, MessageId, put_envelope};
 pub use ldap3_proto::LdapResultCode as ResultCode;

@@ -78,7 +78,7 @@ words! {
         ServerTree = "server_tree",
         /// It asks for no values, so lifetimes would not come back.
         TypesOnly = "types_only",
-        /// Its rule has `cache = false`.
+        /// Its rule has `cache = false`, or its base is spelled so that its rule is in doubt.
         Rule = "rule",
     }
 }

@@ -15,7 +15,7 @@ const STATELESS_CONTROLS: [&str; 7] = [
     "1.2.840.113556.1.4.417",  // Active Directory: show deleted
 ];
 
-/// `base` is the search's base, if that is a DN.
+/// `base` is the search's base, if that is a DN whose spelling is not in doubt.
 pub fn bypass_reason(search: &Search, base: Option<&Dn>) -> Option<BypassReason> {
     let has = |oid| search.controls.find(oid).is_some();
     let is_known = |oid: &[u8]| {
@@ -33,13 +33,27 @@ pub fn bypass_reason(search: &Search, base: Option<&Dn>) -> Option<BypassReason>
         BypassReason::DontUseCopy
     } else if search.is_root_dse() {
         BypassReason::RootDse
-    } else if matches!(base.and_then(Dn::top), Some(("cn", "monitor" | "config"))) {
+    } else if may_be_in_server_tree(search.base, base) {
         BypassReason::ServerTree
     } else if search.types_only {
         BypassReason::TypesOnly
     } else {
         return None;
     })
+}
+
+/// Whether a base may lie in `cn=monitor` or `cn=config`. `dn` is what was made of its `text`.
+fn may_be_in_server_tree(text: &[u8], dn: Option<&Dn>) -> bool {
+    let is_inside = |dn: &Dn| dn.may_lie_under_cn("monitor") || dn.may_lie_under_cn("config");
+    if let Some(dn) = dn {
+        return is_inside(dn);
+    }
+    // Only the last RDN matters, and that may be clear even if the rest is in doubt.
+    let top = text.rsplit(|byte| b",;".contains(byte)).next().unwrap_or_default();
+    match Dn::parse(top) {
+        Some(top) => is_inside(&top),
+        None => top.contains(&b'=') && !top.starts_with(b"<"),
+    }
 }
 
 /// Whether such a search might leave state on its connection, never end, or make the directory

@@ -9,7 +9,7 @@ use crate::cache::{Basis, Content, Timetable};
 use crate::clock::Time;
 use crate::config::{self, Config};
 use crate::ldap::ber::Element;
-use crate::ldap::{Dn, filter};
+use crate::ldap::{Dn, Match, filter};
 
 /// The rules in order, and last the terms of `[cache]`, which match everything.
 pub struct Rules(Vec<Arc<Terms>>);
@@ -40,14 +40,11 @@ impl Rules {
         self.0.iter().any(|terms| terms.reload_count > 0)
     }
 
-    /// `base` is absent if it is not a DN. `filter` must have been checked.
-    pub fn terms_for(&self, base: Option<&Dn>, filter: Element) -> &Arc<Terms> {
-        let matches = |terms: &&Arc<Terms>| {
-            let config::Rule { base: under, object_class: class, .. } = &terms.rule;
-            under.as_ref().is_none_or(|under| base.is_some_and(|base| base.is_under(&under.dn)))
-                && class.as_ref().is_none_or(|it| filter::requires_class(filter, it.as_bytes()))
-        };
-        self.0.iter().find(matches).expect("the last terms match everything")
+    /// The first terms that may apply to a search, and whether they surely do. `base` is absent if
+    /// it is not a DN or its spelling is in doubt. `filter` must have been checked.
+    pub fn terms_for(&self, base: Option<&Dn>, filter: Element) -> (&Arc<Terms>, Match) {
+        let mut all = self.0.iter().map(|terms| (terms, terms.applies_to(base, filter)));
+        all.find(|(_, applies)| *applies != Match::No).expect("the last terms match everything")
     }
 }
 
@@ -63,6 +60,18 @@ impl Terms {
             stale_if_error: rule.stale_if_error.unwrap_or(cache.stale_if_error),
             rule,
             number,
+        }
+    }
+
+    fn applies_to(&self, base: Option<&Dn>, filter: Element) -> Match {
+        let class = self.rule.object_class.as_ref();
+        if class.is_some_and(|class| !filter::requires_class(filter, class.as_bytes())) {
+            return Match::No;
+        }
+        match (&self.rule.base, base) {
+            (Some(subtree), Some(base)) => base.lies_under(&subtree.dn),
+            (Some(subtree), None) if subtree.dn != Dn::ROOT => Match::Maybe,
+            _ => Match::Yes,
         }
     }
 

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::Proxy;
 use super::plan::Plan;
+use super::{Partitions, Proxy};
 use crate::cache::{Answer, Basis};
 use crate::clock::Time;
 use crate::config::Preload;
-use crate::ldap::{self, Entry, ResultCode, Search};
+use crate::ldap::{self, Dn, Entry, Match, ResultCode, Search};
 use crate::metrics::{BypassReason, Fate, MissReason, Word};
 use crate::policy::{EntryLifetime, Selection, Terms};
 use crate::upstream::Failure;
@@ -22,14 +22,19 @@ impl Proxy {
         let request = question.request();
         let planned = Search::parse(&request)
             .map_err(|_| BypassReason::Undecodable)
-            .and_then(|it| Ok((self.plan(self.partitions.named(&question.r#as), &it)?, it)));
+            .and_then(|it| Ok((self.plan(Partitions::named(&question.r#as), &it)?, it)));
         let (plan, search) = match planned {
             Ok(planned) => planned,
             Err(reason) => {
                 let mut lines = vec![("cached", format!("no, {}", worded(Fate::Bypass(reason))))];
                 if let (BypassReason::Rule, Ok(search)) = (reason, Search::parse(&request)) {
-                    let base = question.base.as_ref().map(|base| &base.dn);
-                    lines.push(("rule", rule(self.rules.terms_for(base, search.filter))));
+                    let base = Dn::parse(search.base);
+                    let (terms, applies) = self.rules.terms_for(base.as_ref(), search.filter);
+                    lines.push(("rule", rule(terms)));
+                    if applies == Match::Maybe {
+                        let doubt = "the base's spelling, which may or may not be under the rule's";
+                        lines.push(("because of", doubt.to_owned()));
+                    }
                 }
                 return lines;
             }
@@ -56,7 +61,7 @@ impl Proxy {
             .config
             .preload
             .iter()
-            .any(|it| it.request() == request && self.partitions.named(&it.r#as) == plan.partition)
+            .any(|it| it.request() == request && Partitions::named(&it.r#as) == plan.partition)
         {
             lines.push(("preloaded", "yes".to_owned()));
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Proxy;
 use crate::cache::{Answer, Content, Detail, Key, Partition, Reach, Record};
 use crate::clock::Time;
-use crate::ldap::{self, Dn, ResultCode, Scope, Search, filter};
+use crate::ldap::{self, Dn, Match, ResultCode, Scope, Search, filter};
 use crate::metrics::BypassReason;
 use crate::policy::{self, Schema, Terms, propagation};
 use crate::upstream::Pool;
@@ -18,7 +18,7 @@ pub(super) struct Plan {
     pub partition: Partition,
     pub pool: Arc<Pool>,
     pub terms: Arc<Terms>,
-    /// Absent if it is not a DN.
+    /// Absent if it is not a DN, or its spelling is in doubt.
     base: Option<Dn>,
     scope: Scope,
     follows_aliases: bool,
@@ -33,8 +33,8 @@ impl Proxy {
         }
         let base = Dn::parse(search.base);
         policy::bypass_reason(search, base.as_ref()).map_or(Ok(()), Err)?;
-        let terms = self.rules.terms_for(base.as_ref(), search.filter);
-        if !terms.rule.cache {
+        let (terms, applies) = self.rules.terms_for(base.as_ref(), search.filter);
+        if !terms.rule.cache || applies == Match::Maybe {
             return Err(BypassReason::Rule);
         }
         Ok(Plan {

@@ -10,11 +10,11 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::sleep;
 use tracing::{debug, info, warn};
 
-use super::Proxy;
 use super::agenda::Agenda;
 use super::flight::Role;
 use super::plan::Plan;
 use super::reply::Reply;
+use super::{Partitions, Proxy};
 use crate::cache::{Answer, Content};
 use crate::clock::Time;
 use crate::config::Preload;
@@ -99,7 +99,7 @@ impl Proxy {
 
     /// Keeps one search's answer in the cache. It ends only if that can never be.
     pub(super) async fn preload(self: Arc<Self>, preload: Preload) {
-        let (request, partition) = (preload.request(), self.partitions.named(&preload.r#as));
+        let (request, partition) = (preload.request(), Partitions::named(&preload.r#as));
         let Ok(search) = Search::parse(&request) else { return };
         let base = ldap::excerpt(search.base);
         let plan = match self.plan(partition, &search) {

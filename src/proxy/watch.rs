@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::Proxy;
+use super::{Partitions, Proxy};
 use crate::cache::Change;
 use crate::clock::Time;
 use crate::ldap::build::Question;
@@ -59,7 +59,7 @@ impl Proxy {
     /// It never ends.
     pub(super) async fn watch(self: Arc<Self>, index: usize) {
         let watch = &self.config.watch[index];
-        let pool = self.partitions.pool(self.partitions.named(&watch.r#as));
+        let pool = self.partitions.pool(Partitions::named(&watch.r#as));
         let (Some(pool), Some(base)) = (pool, watch.base.as_ref().map(|base| base.text.as_str()))
         else {
             return;

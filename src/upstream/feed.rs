@@ -6,7 +6,7 @@ use tokio::time::timeout;
 
 use super::{Connection, Failure, ServerId};
 use crate::ldap::feed::{self, Protocol};
-use crate::ldap::{self, Dn, Entry, Frame, MessageId, ResultCode, build, op};
+use crate::ldap::{self, Dn, Entry, Frame, Match, MessageId, ResultCode, build, op};
 use crate::net::Wire;
 
 /// Far from the IDs that the connection used before.
@@ -40,7 +40,8 @@ impl Offer {
     /// only whole naming contexts, and moves deleted entries out of their subtree.
     pub fn base_for<'a>(&'a self, protocol: Protocol, base: &'a [u8]) -> &'a [u8] {
         let holds_base = |context: &&Vec<u8>| {
-            Dn::parse(base).zip(Dn::parse(context)).is_some_and(|(base, it)| base.is_under(&it))
+            let names = Dn::parse_leniently(base).zip(Dn::parse_leniently(context));
+            names.is_some_and(|(base, context)| base.lies_under(&context) != Match::No)
         };
         let nearest = self.naming_contexts.iter().filter(holds_base).max_by_key(|it| it.len());
         nearest.filter(|_| protocol == Protocol::Notification).map_or(base, Vec::as_slice)

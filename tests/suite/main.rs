@@ -32,6 +32,7 @@ mod schema;
 mod service;
 mod slow_clients;
 mod snapshot;
+mod spellings;
 mod stale;
 mod tls;
 mod watch;
