@@ -34,6 +34,7 @@ const FAMILIES: &[(&str, &str, &[&str], &str)] = &[
     ("fleet_events_total", "/fleet/events", &["event"], "What came of requests to Redis."),
     ("fleet_unsent_invalidations", "/fleet/unsent", &[], "Invalidations that wait for Redis."),
     ("reloads_total", "/reloads", &["result"], "Reloads of the configuration."),
+    ("log_lost_lines_total", "/log/lost_lines", &[], "Log lines that were not written."),
     ("access_log_lost_lines_total", "/access_log/lost_lines", &[], "Lines that were not written."),
     ("tasks", "/tasks", &[], "Tasks: about one for each client and each fetch."),
     ("uptime_seconds", "/uptime_seconds", &[], "The time since the start."),

@@ -1,8 +1,11 @@
 //! A complete answer to a search.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::time::Duration;
 
+use super::eviction::Standing;
+use super::held::NameHash;
 use super::{Coverage, Key};
 use crate::clock::Time;
 use crate::ldap::Messages;
@@ -25,8 +28,9 @@ pub struct Answer {
     pub(super) is_claimed: AtomicBool,
     /// The count of invalidations that it is known to have survived.
     pub(super) survived: AtomicU64,
-    /// When the store's eviction order last heard of it.
-    pub(super) reminded: AtomicU64,
+    /// Its entries' names, once a `Change::Held` has made them of interest.
+    pub(super) names: OnceLock<Box<[NameHash]>>,
+    pub(super) standing: Standing,
 }
 
 /// What the directory said. It does not depend on the rules, so it can be judged again.
@@ -85,7 +89,7 @@ impl Answer {
         coverage: Coverage,
         counts_down_ttl: bool,
     ) -> Self {
-        let (generation, is_provisional, idle_reloads, is_claimed, survived, reminded) =
+        let (generation, is_provisional, idle_reloads, is_claimed, survived, names, standing) =
             Default::default();
         Self {
             key,
@@ -98,7 +102,8 @@ impl Answer {
             idle_reloads,
             is_claimed,
             survived,
-            reminded,
+            names,
+            standing,
         }
     }
 

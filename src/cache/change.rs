@@ -12,6 +12,8 @@ pub enum Change {
     /// Only these attributes of the entry.
     Attributes(Dn, Vec<String>),
     Entry(Dn),
+    /// Just the answers that hold the entry. It is all that a client without rights can cause.
+    Held(Dn),
     Everything,
     /// Every answer that reaches into this subtree, whatever its rule says of writes.
     Purge(Dn),
@@ -22,6 +24,8 @@ impl Change {
     pub fn encode(&self, unsettled: Duration) -> Vec<u8> {
         let (kind, dn, names) = match self {
             Self::Attributes(dn, names) => (b'a', dn, &names[..]),
+            // Replicas that know no such change take it for a modify, which covers it.
+            Self::Held(dn) => (b'a', dn, &[][..]),
             Self::Entry(dn) => (b'e', dn, &[][..]),
             Self::Everything => (b'w', &Dn::ROOT, &[][..]),
             Self::Purge(dn) => (b'p', dn, &[][..]),
@@ -46,6 +50,7 @@ impl Change {
         let dn = Dn::parse_leniently(texts.string().ok()?)?;
         let names = texts.map(|name| String::from_utf8(name.ok()?.content.into()).ok());
         let change = match kind {
+            b'a' if texts.rest().is_empty() => Self::Held(dn),
             b'a' => Self::Attributes(dn, names.collect::<Option<_>>()?),
             b'e' => Self::Entry(dn),
             b'w' => Self::Everything,
@@ -67,7 +72,9 @@ mod tests {
             (Change::Attributes(dn.clone(), vec!["sn".into()]), Duration::from_nanos(5));
         let bytes = b"\x01a\0\0\0\0\0\0\0\x05\x04\x1bcn=\\20\\c3\\a9\\2c+uid=,dc=org\x04\x02sn";
         assert_eq!(change.encode(wait), bytes);
-        for change in [change, Change::Entry(dn.clone()), Change::Everything, Change::Purge(dn)] {
+        assert_eq!(Change::Held(dn.clone()).encode(wait), bytes[..bytes.len() - 4]);
+        let of_names = [Change::Entry, Change::Held, Change::Purge].map(|kind| kind(dn.clone()));
+        for change in of_names.into_iter().chain([change, Change::Everything]) {
             assert_eq!(Change::decode(&change.encode(wait)), (change, wait));
         }
         assert_eq!(Change::decode(&[&[2], &bytes[1..]].concat()).0, Change::Purge(Dn::ROOT));

@@ -40,23 +40,43 @@ impl Index {
         shard.answers.read().find(hash, |it| *it.1.key == *key).map(|it| Arc::clone(&it.1))
     }
 
-    /// Puts `answer` in unless its key has one that `is_better`. If it did, `then` runs before any
-    /// other answer can take its place.
+    /// Puts `answer` in unless its key has one that `is_better`. If it did, `then` is given the
+    /// answer that it replaced, and runs before any other can take its place.
     pub fn put(
         &self,
         answer: &Arc<Answer>,
         is_better: impl Fn(&Answer) -> bool,
-        then: impl FnOnce(),
+        then: impl FnOnce(Option<Arc<Answer>>),
     ) {
         let (hash, shard) = self.shard(&answer.key);
         let (_replacing, mut answers) = (shard.replacing.lock(), shard.answers.write());
-        match answers.find_mut(hash, |it| it.1.key == answer.key) {
+        let replaced = match answers.find_mut(hash, |it| it.1.key == answer.key) {
             Some((_, old)) if is_better(old) => return,
-            Some((_, old)) => *old = Arc::clone(answer),
-            None => _ = answers.insert_unique(hash, (hash, Arc::clone(answer)), |it| it.0),
-        }
+            Some((_, old)) => Some(std::mem::replace(old, Arc::clone(answer))),
+            None => {
+                answers.insert_unique(hash, (hash, Arc::clone(answer)), |it| it.0);
+                None
+            }
+        };
         drop(answers);
-        then();
+        then(replaced);
+    }
+
+    /// Runs `work` if this very answer is in the index, and lets no other take its place meanwhile.
+    pub fn while_holding(&self, answer: &Arc<Answer>, work: impl FnOnce()) {
+        let _replacing = self.shard(&answer.key).1.replacing.lock();
+        if self.holds(answer) {
+            work();
+        }
+    }
+
+    /// Whether this very answer is in the index.
+    pub fn holds(&self, answer: &Arc<Answer>) -> bool {
+        self.get(&answer.key).is_some_and(|held| Arc::ptr_eq(&held, answer))
+    }
+
+    pub fn len(&self) -> usize {
+        self.shards.iter().map(|shard| shard.answers.read().len()).sum()
     }
 
     /// It holds no lock while the caller looks at an answer.

@@ -9,14 +9,16 @@
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::Change;
+use super::held::HeldChanges;
 use crate::clock::{Stamp, Time};
 use crate::ldap::{Dn, Scope};
 
-/// Stamped by every change.
+/// Stamped by every change but `Held`.
 const ANY_WRITE: Slot = 0;
 /// Stamped by a write that may have changed anything.
 const EVERYTHING: Slot = 1;
@@ -53,6 +55,11 @@ pub struct Detail<'a> {
 pub struct Coverage(Box<[Slot]>);
 
 impl Coverage {
+    /// Whether writes spoil it, and not only purges.
+    pub fn heeds_writes(&self) -> bool {
+        self.0.iter().any(|&slot| slot == ANY_WRITE || slot == EVERYTHING)
+    }
+
     pub fn size(&self) -> usize {
         size_of_val(&*self.0)
     }
@@ -67,6 +74,7 @@ pub struct Invalidations {
     hasher: ahash::RandomState,
     /// The latest stretch in which a write whose outcome is unknown may still take effect.
     unsettled: Mutex<Range<Time>>,
+    pub held: HeldChanges,
 }
 
 impl Default for Invalidations {
@@ -76,6 +84,7 @@ impl Default for Invalidations {
             count: AtomicU64::new(0),
             hasher: ahash::RandomState::new(),
             unsettled: Mutex::default(),
+            held: HeldChanges::default(),
         }
     }
 }
@@ -110,13 +119,18 @@ impl Invalidations {
         Coverage(slots.into())
     }
 
-    pub fn record(&self, change: &Change, now: Time) {
+    /// `unsettled` is for how long after `now` the change may yet take effect.
+    pub fn record(&self, change: &Change, now: Time, unsettled: Duration) {
+        if !matches!(change, Change::Held(_)) {
+            self.unsettle(now..now + unsettled);
+            self.slots[ANY_WRITE as usize].advance(now);
+        }
         let stamp = |slot: Slot| self.slots[slot as usize].advance(now);
         let stamp_scopes_over = |dn, region: Range<Slot>| {
             self.scopes_over(dn).for_each(|(node, it)| stamp(self.slot(region.clone(), node, it)));
         };
-        stamp(ANY_WRITE);
         match change {
+            Change::Held(dn) => self.held.record(dn, now..now + unsettled),
             Change::Everything => stamp(EVERYTHING),
             Change::Attributes(dn, names) => {
                 for (node, scope) in self.scopes_over(dn) {
@@ -134,7 +148,10 @@ impl Invalidations {
         self.count.fetch_add(1, Ordering::SeqCst);
     }
 
-    pub fn unsettle(&self, Range { start, end }: Range<Time>) {
+    fn unsettle(&self, Range { start, end }: Range<Time>) {
+        if start == end {
+            return;
+        }
         let mut last = self.unsettled.lock();
         *last =
             if start > last.end { start..end } else { last.start.min(start)..last.end.max(end) };
@@ -200,7 +217,7 @@ mod tests {
     fn after_a_write_to(entry: &str) -> Invalidations {
         let hasher = ahash::RandomState::with_seeds(1, 2, 3, 4);
         let table = Invalidations { hasher, ..Invalidations::default() };
-        table.record(&Change::Entry(dn(entry)), Time::at(10));
+        table.record(&Change::Entry(dn(entry)), Time::at(10), Duration::ZERO);
         table
     }
 
@@ -225,7 +242,7 @@ mod tests {
     #[test]
     fn a_purge_spoils_what_reaches_into_its_subtree_even_if_that_heeds_no_write() {
         let table = after_a_write_to("ou=groups,dc=org");
-        table.record(&Change::Purge(dn("ou=people,dc=org")), Time::at(10));
+        table.record(&Change::Purge(dn("ou=people,dc=org")), Time::at(10), Duration::ZERO);
         for (base, scope, is_spoiled) in [
             ("uid=ann,ou=people,dc=org", Scope::Base, true),
             ("ou=people,dc=org", Scope::Base, true),
@@ -254,7 +271,7 @@ mod tests {
     #[test]
     fn only_a_fetch_that_began_strictly_later_is_safe() {
         let table = after_a_write_to("dc=org");
-        table.record(&Change::Everything, Time::at(20));
+        table.record(&Change::Everything, Time::at(20), Duration::ZERO);
         let elsewhere = table.coverage(Reach::Scope(&dn("dc=com"), Scope::Base), true, None);
         assert!(table.spoil(&elsewhere, Time::at(20)));
         assert!(!table.spoil(&elsewhere, Time::at(21)));

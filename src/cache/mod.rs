@@ -2,6 +2,8 @@
 
 mod answer;
 mod change;
+mod eviction;
+mod held;
 mod index;
 mod invalidation;
 mod key;

@@ -1,69 +1,35 @@
-//! The answers in memory. This is the only user of `moka`.
+//! The answers in memory.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 
-use moka::notification::RemovalCause;
-use moka::policy::EvictionPolicy;
-use moka::sync::Cache;
-
+use super::Answer;
+use super::eviction::Eviction;
 use super::index::Index;
 use super::invalidation::Invalidations;
-use super::{Answer, Key};
 use crate::clock::Time;
-use crate::metrics::Counter;
 
-/// What the store and the allocator spend on an answer besides its key and messages.
-const OVERHEAD: usize = 640;
-
-/// `moka` bounds the size, and reads go through an index that mirrors it. Whether an answer may be
-/// used is decided on every read.
+/// Whether an answer may be used is decided on every read.
 pub struct Store {
-    answers: Cache<Key, Arc<Answer>, ahash::RandomState>,
     index: Arc<Index>,
-    /// The weight of all that was ever inserted. An answer nears eviction only as this grows.
-    inserted: AtomicU64,
-    /// After this much more, a read tells `moka` that the answer is still in use.
-    reminder_interval: u64,
+    eviction: Eviction,
     pub invalidations: Invalidations,
-    pub evictions: Arc<Counter>,
 }
 
 impl Store {
     pub fn new(max_size: usize) -> Self {
-        let (index, evictions) = (Arc::<Index>::default(), Arc::<Counter>::default());
-        let (mirror, counted) = (Arc::clone(&index), Arc::clone(&evictions));
-        let answers = Cache::<Key, Arc<Answer>>::builder()
-            .max_capacity(max_size as u64)
-            .weigher(|_, answer| weight(answer))
-            // Admission by frequency would let popular but dead answers keep new ones out.
-            .eviction_policy(EvictionPolicy::lru())
-            .eviction_listener(move |_, answer, cause| {
-                mirror.remove(&answer);
-                counted.add(u64::from(cause == RemovalCause::Size));
-            })
-            // Keyed at random, because clients choose the keys.
-            .build_with_hasher(ahash::RandomState::new());
-        Self {
-            answers,
-            index,
-            inserted: AtomicU64::new(0),
-            reminder_interval: max_size as u64 / 16,
-            invalidations: Invalidations::default(),
-            evictions,
-        }
+        let index = Arc::<Index>::default();
+        let eviction = Eviction::new(Arc::clone(&index), max_size);
+        Self { index, eviction, invalidations: Invalidations::default() }
     }
 
     /// An answer that may have expired, but that no write has spoiled.
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<Arc<Answer>> {
-        let answer = self.index.get(key).filter(|answer| !self.is_spoiled(answer))?;
-        let inserted = self.inserted.load(Ordering::Relaxed);
-        if inserted > answer.reminded.load(Ordering::Relaxed) + self.reminder_interval {
-            answer.reminded.store(inserted, Ordering::Relaxed);
-            self.answers.get(key);
-        }
-        Some(answer)
+        let answer = self.index.get(key)?;
+        // Even if it is spoiled, so that the copy that replaces it counts as popular.
+        self.eviction.note_use(&answer);
+        (!self.is_spoiled(&answer)).then_some(answer)
     }
 
     /// Whether it holds an answer, of any use or none.
@@ -73,8 +39,12 @@ impl Store {
 
     /// The number of answers and their bytes, including dead ones that await the next sweep.
     pub fn size(&self) -> (u64, u64) {
-        self.answers.run_pending_tasks();
-        (self.answers.entry_count(), self.answers.weighted_size())
+        (self.index.len() as u64, self.eviction.weight())
+    }
+
+    /// How many answers were dropped, or turned away, for lack of room.
+    pub fn evictions(&self) -> u64 {
+        self.eviction.evictions.get()
     }
 
     #[inline]
@@ -83,7 +53,9 @@ impl Store {
         if answer.survived.load(Ordering::Relaxed) == count {
             return false;
         }
-        let is_spoiled = self.invalidations.spoil(&answer.coverage, answer.content.born);
+        let born = answer.content.born;
+        let is_spoiled = self.invalidations.spoil(&answer.coverage, born)
+            || self.invalidations.held.affecting(answer).is_some_and(|write| write.start >= born);
         if !is_spoiled {
             answer.survived.store(count, Ordering::Relaxed);
         }
@@ -96,21 +68,14 @@ impl Store {
             let recency = |answer: &Answer| {
                 (answer.content.born, answer.content.confirmed, answer.generation)
             };
-            self.index.put(
-                answer,
-                |old| recency(old) >= recency(answer),
-                || {
-                    let inserted =
-                        self.inserted.fetch_add(weight(answer).into(), Ordering::Relaxed);
-                    answer.reminded.store(inserted, Ordering::Relaxed);
-                    self.answers.insert(answer.key.clone(), Arc::clone(answer));
-                },
-            );
+            self.eviction.insert(answer, |old| recency(old) >= recency(answer));
         }
     }
 
     pub fn remove(&self, key: &[u8]) {
-        self.answers.invalidate(key);
+        if let Some(answer) = self.index.get(key) {
+            self.eviction.remove(&answer);
+        }
     }
 
     /// The answers that are still of some use.
@@ -122,10 +87,10 @@ impl Store {
     pub fn sweep(&self, now: Time, is_wanted: impl Fn(&Answer) -> bool) {
         for answer in self.index.all() {
             if !self.is_of_use(&answer, now) || !is_wanted(&answer) {
-                self.remove(&answer.key);
+                self.eviction.remove(&answer);
             }
         }
-        self.answers.run_pending_tasks();
+        self.eviction.catch_up();
     }
 
     pub fn is_of_use(&self, answer: &Answer, now: Time) -> bool {
@@ -133,14 +98,12 @@ impl Store {
     }
 }
 
-fn weight(answer: &Answer) -> u32 {
-    let size = answer.key.len() + answer.content.messages.size() + answer.coverage.size();
-    (size + OVERHEAD).try_into().unwrap_or(u32::MAX)
-}
-
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
+    use crate::cache::eviction::weight;
     use crate::cache::{Change, Reach};
 
     fn insert(store: &Store, key: &[u8], born: u64, deadline: u64, now: u64) {
@@ -161,9 +124,9 @@ mod tests {
     #[test]
     fn a_fetch_that_a_write_overtook_is_not_stored() {
         let store = Store::new(1 << 20);
-        store.invalidations.record(&Change::Everything, Time::at(2));
+        store.invalidations.record(&Change::Everything, Time::at(2), Duration::ZERO);
         insert(&store, b"k", 1, 100, 3);
-        assert!(!store.answers.contains_key(&b"k"[..]));
+        assert!(!store.contains(b"k"));
     }
 
     #[test]
@@ -176,23 +139,61 @@ mod tests {
     }
 
     #[test]
-    fn the_index_holds_just_what_moka_does_after_threads_have_raced() {
+    fn answers_that_are_used_once_push_out_only_each_other() {
+        let store = Store::new(500_000);
+        for key in 0..10_000_u32 {
+            insert(&store, &key.to_be_bytes(), 1, 10, 2);
+            if key < 200 {
+                store.get(&key.to_be_bytes());
+            }
+        }
+        let is_held = |key: u32| store.contains(&key.to_be_bytes());
+        assert!((0..200).chain(9950..10_000).all(is_held) && !is_held(200));
+    }
+
+    #[test]
+    fn a_cache_full_of_popular_answers_still_takes_new_ones() {
+        let store = Store::new(5_000_000);
+        for key in (0..20_000_u32).map(u32::to_be_bytes) {
+            insert(&store, &key, 1, 10, 2);
+            assert!(store.get(&key).is_some(), "{key:?}");
+            assert!(store.size().1 <= 5_000_000 / 16 * 17);
+        }
+    }
+
+    #[test]
+    fn an_answer_that_needs_the_room_of_popular_ones_gets_it_when_it_comes_again() {
+        let (store, large) = (Store::new(500_000), vec![0; 200_000]);
+        for key in (0..1000_u32).map(u32::to_be_bytes) {
+            insert(&store, &key, 1, 10, 2);
+            store.get(&key);
+        }
+        for is_stored in [false, true] {
+            insert(&store, &large, 1, 10, 2);
+            assert_eq!(store.contains(&large), is_stored);
+        }
+        assert!(store.size().1 <= 500_000);
+    }
+
+    #[test]
+    fn the_index_holds_just_what_the_segments_do_after_threads_have_raced() {
         let store = &Store::new(50_000);
         std::thread::scope(|scope| {
             for mut random in (0..4).map(fastrand::Rng::with_seed) {
                 scope.spawn(move || {
                     for born in 0..3000 {
                         insert(store, &[random.u8(..60)], born + 1, 9999, 0);
+                        store.get(&[random.u8(..60)]);
                         store.remove(&[random.u8(..)]);
                     }
                 });
             }
         });
-        store.size();
-        for key in (0..60).map(|key| [key]) {
-            let [indexed, held] = [store.index.get(&key), store.answers.get(&key[..])];
-            assert_eq!(indexed.as_ref().map(Arc::as_ptr), held.as_ref().map(Arc::as_ptr));
-        }
+        store.sweep(Time::ZERO, |_| true);
+        assert_eq!(store.size().1, store.index.all().map(|it| weight(&it)).sum::<u64>());
+        assert!(store.size().1 <= 50_000);
+        store.sweep(Time::ZERO, |_| false);
+        assert_eq!(store.size(), (0, 0));
     }
 
     #[test]
@@ -202,9 +203,9 @@ mod tests {
             insert(&store, &key.to_be_bytes(), 1, 10, 2);
         }
         store.sweep(Time::at(2), |_| true);
-        assert!((40_000..=50_000).contains(&store.answers.weighted_size()));
-        assert_eq!(store.size().0 + store.evictions.get(), 1000);
+        assert!((40_000..=50_000).contains(&store.size().1));
+        assert_eq!(store.size().0 + store.evictions(), 1000);
         store.sweep(Time::at(10), |_| true);
-        assert_eq!(store.answers.weighted_size(), 0);
+        assert_eq!(store.size().1, 0);
     }
 }

@@ -35,7 +35,7 @@ pub fn table(status: &Value) -> String {
     let ratio = 100.0 * count(&status["searches"]["hit"]) / all.max(1.0);
     searches.push(("hit ratio".into(), format!("{ratio:.1}%")));
     section("searches", searches);
-    for name in ["misses", "bypasses", "invalidations", "reloads"] {
+    for name in ["misses", "bypasses", "invalidations", "reloads", "log"] {
         section(
             name,
             fields(&status[name]).into_iter().filter(|(_, count)| count != "0").collect(),

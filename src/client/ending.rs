@@ -20,6 +20,8 @@ const FAREWELL: Duration = Duration::from_secs(2);
 /// How long a client gets to hang up first. Closing over unread input would reset the connection,
 /// and could cost the client the notice.
 const LINGER: Duration = Duration::from_millis(250);
+/// How much longer than `upstream.timeout` the result of a write is awaited after its client has left.
+const LATE_RESULT: Duration = Duration::from_secs(60);
 
 pub(super) enum End {
     /// The client closed its connection.
@@ -58,8 +60,8 @@ impl Client {
         }
         let patience = self.proxy.servers.timeout;
         let release_link = async {
-            if let Some(link) = self.link {
-                let _ = timeout(patience, release(*link, unbind)).await;
+            if let Some(link) = self.link.or(self.binds.set_aside) {
+                release(*link, unbind, patience).await;
             }
         };
         let _ = tokio::join!(release_link, timeout(FAREWELL, close(self.wire, may_send_more)));
@@ -84,7 +86,18 @@ impl Client {
 
 /// Learns the outcome of the writes in flight, so that a refused one invalidates nothing and a slow
 /// one is invalidated when it lands. Then passes the client's unbind on.
-async fn release(mut link: Link, unbind: Option<Frame>) -> Option<()> {
+async fn release(mut link: Link, unbind: Option<Frame>, patience: Duration) -> Option<()> {
+    if timeout(patience, await_writes(&mut link)).await.is_err() {
+        link.doubt_writes();
+        timeout(LATE_RESULT, await_writes(&mut link)).await.ok()?;
+    }
+    let wire = link.wire()?;
+    wire.outbox.relay(&unbind?);
+    timeout(patience, wire.flush()).await.ok()?.ok()
+}
+
+/// Completes when every write has its result, or the connection has failed.
+async fn await_writes(link: &mut Link) {
     poll_fn(|cx| {
         while link.has_writes() {
             match link.feed(cx).and_then(|_| link.next_response(Time::now(), cx)) {
@@ -96,9 +109,6 @@ async fn release(mut link: Link, unbind: Option<Frame>) -> Option<()> {
         Poll::Ready(())
     })
     .await;
-    let wire = link.wire()?;
-    wire.outbox.relay(&unbind?);
-    wire.flush().await.ok()
 }
 
 async fn close(mut wire: Wire, lingers: bool) -> io::Result<()> {

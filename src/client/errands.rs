@@ -6,13 +6,14 @@ use std::task::{Context, Poll};
 
 use tokio_util::sync::DropGuard;
 
+use crate::cache::Answer;
 use crate::clock::Time;
 use crate::ldap::{Frame, MessageId};
 use crate::metrics::Fate;
-use crate::proxy::{Delivery, Inbox, Job, Parcel, Proxy};
+use crate::proxy::{Delivery, Inbox, Job, Parcel, Pin, Proxy};
 
 pub struct Errands {
-    pub proxy: Arc<Proxy>,
+    proxy: Arc<Proxy>,
     all: HashMap<MessageId, Errand, ahash::RandomState>,
     /// Those not yet started. One client gets at most half the pool. A job must run under the
     /// generation that planned it.
@@ -42,13 +43,27 @@ pub struct Arrival {
 impl Errands {
     pub fn new(proxy: Arc<Proxy>) -> Self {
         Self {
+            inbox: Inbox::new(&proxy),
             proxy,
             all: HashMap::default(),
             waiting: VecDeque::new(),
-            inbox: Inbox::default(),
             tickets: 0,
             request_bytes: 0,
         }
+    }
+
+    /// Later requests run under this generation.
+    pub fn follow_reload(&mut self, latest: Arc<Proxy>) {
+        let share = latest.config.upstream.client_share();
+        if share != self.proxy.config.upstream.client_share() {
+            self.inbox.resize_share(share);
+        }
+        self.proxy = latest;
+    }
+
+    /// Keeps an answer alive for the client's later pages, if there is room for that.
+    pub fn pin(&self, answer: &Arc<Answer>) -> Option<Arc<Pin>> {
+        self.inbox.pin(answer)
     }
 
     pub fn len(&self) -> usize {
@@ -116,7 +131,7 @@ impl Errands {
     }
 
     fn start_waiting(&mut self) {
-        while self.all.len() - self.waiting.len() < self.proxy.config.upstream.pool_size.div_ceil(2)
+        while self.all.len() - self.waiting.len() < self.proxy.config.upstream.client_share()
             && let Some((id, job, proxy)) = self.waiting.pop_front()
             && let Some(errand) = self.all.get_mut(&id)
         {

@@ -6,13 +6,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::identity::Identity;
-use crate::cache::Change;
 use crate::clock::Time;
-use crate::ldap::{Frame, MessageId, op};
+use crate::ldap::{self, Bind, Credentials, Frame, MessageId, ResultCode, build, op};
 use crate::metrics::Outcome;
 use crate::net::{Outbox, Wire};
-use crate::policy::WriteOutcome;
-use crate::proxy::Proxy;
+use crate::policy::{Write, WriteOutcome};
+use crate::proxy::{Proxy, Writer};
 use crate::upstream::{Connection, Failure, ServerId};
 
 /// However it is dropped, writes that it sent and saw no result of are invalidated.
@@ -21,6 +20,11 @@ pub struct Link {
     state: State,
     pending: HashMap<MessageId, Pending, ahash::RandomState>,
     bind: Option<Binding>,
+    /// Who the directory takes the client for.
+    writer: Writer,
+    has_carried_bind: bool,
+    /// The directory has accepted a bind on it that was not anonymous.
+    has_login: bool,
 }
 
 enum State {
@@ -30,12 +34,15 @@ enum State {
 
 struct Pending {
     op: u8,
-    change: Option<Change>,
+    write: Option<Write>,
     began: Time,
+    /// The client has abandoned it, but its result is still awaited.
+    is_abandoned: bool,
 }
 
 struct Binding {
     claim: Identity,
+    writer: Writer,
     /// Set once the connection is open.
     deadline: Option<Time>,
 }
@@ -43,20 +50,27 @@ struct Binding {
 pub enum Response {
     /// The result of a bind that claimed this identity.
     Bind(Frame, Identity),
-    /// With message ID 0: the server is about to hang up.
+    /// A Notice of Disconnection: the server is about to hang up.
     Notice(Frame),
     Other(Frame),
 }
 
 impl Link {
-    pub fn new(proxy: Arc<Proxy>) -> Self {
+    /// With `follows_bind`, the connection starts with an anonymous bind of the proxy's, so that the
+    /// directory does not take the client's next bind for its first.
+    pub fn new(proxy: Arc<Proxy>, follows_bind: bool) -> Self {
         let servers = Arc::clone(&proxy.servers);
-        let connecting = Box::pin(async move { servers.connect().await });
+        let connecting = Box::pin(async move {
+            if follows_bind { servers.connect_anonymously().await } else { servers.connect().await }
+        });
         Self {
             proxy,
             state: State::Connecting(connecting, Outbox::default()),
             pending: HashMap::default(),
             bind: None,
+            writer: Writer::anonymous(),
+            has_carried_bind: false,
+            has_login: false,
         }
     }
 
@@ -69,12 +83,26 @@ impl Link {
     }
 
     pub fn has_writes(&self) -> bool {
-        self.pending.values().any(|pending| pending.change.is_some())
+        self.pending.values().any(|pending| pending.write.is_some())
     }
 
-    /// Each unanswered request's ID and tag, and whether it is a write.
+    /// Whether the server may still answer under this ID, though the client takes it to be free.
+    pub fn is_abandoned(&self, id: MessageId) -> bool {
+        self.pending.get(&id).is_some_and(|pending| pending.is_abandoned)
+    }
+
+    pub fn has_carried_bind(&self) -> bool {
+        self.has_carried_bind
+    }
+
+    pub fn has_login(&self) -> bool {
+        self.has_login
+    }
+
+    /// The ID and tag of each request that the client waits for, and whether it is a write.
     pub fn unanswered(&self) -> impl Iterator<Item = (MessageId, u8, bool)> {
-        self.pending.iter().map(|(&id, pending)| (id, pending.op, pending.change.is_some()))
+        let awaited = self.pending.iter().filter(|(_, pending)| !pending.is_abandoned);
+        awaited.map(|(&id, pending)| (id, pending.op, pending.write.is_some()))
     }
 
     /// Whether the client's next request must wait. What follows a bind depends on its result.
@@ -111,19 +139,20 @@ impl Link {
 
     /// A search that the pool has handed back.
     pub fn send_search(&mut self, id: MessageId, body: &[u8]) {
-        self.pending.insert(id, Pending { op: op::SEARCH, change: None, began: Time::now() });
+        self.pending.insert(id, Pending::new(op::SEARCH, None));
         self.outbox().send(id, body);
     }
 
-    /// `change` is what the request may change, if it is a write.
-    pub fn send(&mut self, request: &Frame, change: Option<Change>) {
-        self.pending.insert(request.id, Pending { op: request.op(), change, began: Time::now() });
+    pub fn send(&mut self, request: &Frame) {
+        let write = Write::of(request.op(), request.body());
+        self.pending.insert(request.id, Pending::new(request.op(), write));
         self.outbox().relay(request);
     }
 
     pub fn send_bind(&mut self, request: &Frame, claim: Identity) {
-        self.bind = Some(Binding { claim, deadline: None });
-        self.send(request, None);
+        self.bind = Some(Binding { claim, writer: writer_of(request), deadline: None });
+        self.has_carried_bind = true;
+        self.send(request);
     }
 
     /// A bind in flight makes the client no more than private.
@@ -136,10 +165,30 @@ impl Link {
         self.proxy.directory_since == proxy.directory_since
     }
 
+    /// Only the abandoning of a search or a compare is passed on. A write's result must be learnt,
+    /// and the late response to an extended request could be taken for that of a later write.
     pub fn abandon(&mut self, request: &Frame, target: MessageId) {
-        if let Some(pending) = self.pending.remove(&target) {
-            self.conclude(&pending, WriteOutcome::Unknown);
-            self.outbox().relay(request);
+        match self.pending.get_mut(&target) {
+            Some(Pending { op: op::SEARCH | op::COMPARE, .. }) => {
+                self.pending.remove(&target);
+                self.outbox().relay(request);
+            }
+            Some(pending) => pending.is_abandoned = true,
+            None => {}
+        }
+    }
+
+    /// Abandons all that is unanswered, as a bind would. `id` must be free, and no write in flight.
+    pub fn abandon_reads(&mut self, id: MessageId) {
+        for target in std::mem::take(&mut self.pending).into_keys() {
+            self.outbox().send(id, &build::abandon(target));
+        }
+    }
+
+    /// Treats the writes in flight as of unknown outcome, until their results say more.
+    pub fn doubt_writes(&mut self) {
+        for write in self.pending.values().filter_map(|pending| pending.write.as_ref()) {
+            self.proxy.finish_write(write, WriteOutcome::Unknown, &mut self.writer);
         }
     }
 
@@ -185,49 +234,39 @@ impl Link {
     /// `None` for a response to a request that was abandoned.
     fn account_for(&mut self, frame: Frame) -> Option<Response> {
         if frame.id == 0 {
-            return Some(Response::Notice(frame));
+            let is_notice = ldap::is_notice_of_disconnection(frame.body());
+            return Some(if is_notice { Response::Notice(frame) } else { Response::Other(frame) });
         }
-        let (tag, request) = (frame.op(), self.pending.get(&frame.id).map(|pending| pending.op));
+        let (tag, pending) = (frame.op(), self.pending.get(&frame.id)?);
         if !op::is_final(tag) {
-            return request.map(|_| Response::Other(frame));
+            return (!pending.is_abandoned).then_some(Response::Other(frame));
         }
-        // The tag is checked because the client may have used an abandoned request's ID again.
-        let answers = |request| {
-            tag == op::response_to(request) || tag == op::EXTENDED_RESPONSE && request != op::BIND
-        };
-        if !request.is_some_and(answers) {
-            let is_write = [op::ADD, op::MODIFY, op::DELETE, op::RENAME, op::EXTENDED]
-                .map(op::response_to)
-                .contains(&tag);
-            if is_write {
-                self.proxy.finish_write(&Change::Everything, WriteOutcome::of(frame.body()));
-            }
+        // The tag is checked because the client may have used an abandoned search's ID again.
+        let is_generic = tag == op::EXTENDED_RESPONSE && pending.op != op::BIND;
+        if tag != op::response_to(pending.op) && !is_generic {
             return None;
         }
+
         let pending = self.pending.remove(&frame.id)?;
-        self.conclude(&pending, WriteOutcome::of(frame.body()));
+        if let Some(write) = &pending.write {
+            self.proxy.finish_write(write, write.outcome(frame.body()), &mut self.writer);
+        }
         if pending.op == op::SEARCH {
             let took = Time::now().since(pending.began);
             self.proxy.metrics.durations[Outcome::Bypass].observe(took, 1);
         }
         if pending.op != op::BIND {
-            return Some(Response::Other(frame));
+            return (!pending.is_abandoned).then_some(Response::Other(frame));
         }
+
         // The server has completed or abandoned all that came before a bind (RFC 4511, 4.2.1).
-        self.give_up_pending();
-        Some(Response::Bind(frame, self.bind.take()?.claim))
-    }
-
-    fn give_up_pending(&mut self) {
-        for pending in std::mem::take(&mut self.pending).values() {
-            self.conclude(pending, WriteOutcome::Unknown);
-        }
-    }
-
-    fn conclude(&self, pending: &Pending, outcome: WriteOutcome) {
-        if let Some(change) = &pending.change {
-            self.proxy.finish_write(change, outcome);
-        }
+        self.doubt_writes();
+        self.pending.clear();
+        let Binding { claim, writer, .. } = self.bind.take()?;
+        let is_accepted = ldap::has_code(frame.body(), ResultCode::Success);
+        self.has_login |= is_accepted && claim != Identity::ANONYMOUS;
+        self.writer = if is_accepted { writer } else { Writer::UNNAMED };
+        Some(Response::Bind(frame, claim))
     }
 
     fn queue(&self) -> &Outbox {
@@ -244,7 +283,22 @@ impl Link {
 impl Drop for Link {
     fn drop(&mut self) {
         if matches!(self.state, State::Open(..)) {
-            self.give_up_pending();
+            self.doubt_writes();
         }
+    }
+}
+
+impl Pending {
+    fn new(op: u8, write: Option<Write>) -> Self {
+        Self { op, write, began: Time::now(), is_abandoned: false }
+    }
+}
+
+/// Who writes after this bind, if the directory accepts it.
+fn writer_of(bind: &Frame) -> Writer {
+    match Bind::parse(bind.body()) {
+        Ok(Bind { name, credentials: Credentials::Password, .. }) => Writer::named(name),
+        Ok(Bind { credentials: Credentials::Empty, .. }) => Writer::anonymous(),
+        _ => Writer::UNNAMED,
     }
 }

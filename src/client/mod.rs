@@ -4,6 +4,7 @@
 //! taken, so a slow client slows only itself.
 
 mod alarm;
+mod binds;
 mod curfew;
 mod ending;
 mod errands;
@@ -15,6 +16,7 @@ mod requests;
 mod responses;
 mod secure;
 mod trail;
+mod withdrawals;
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -31,6 +33,7 @@ use crate::metrics::{Fate, Outcome, Word};
 use crate::net::{Stream, Wire};
 use crate::proxy::Proxy;
 use alarm::Alarm;
+use binds::Binds;
 pub use curfew::Curfew;
 use ending::End;
 use errands::Errands;
@@ -58,11 +61,12 @@ pub struct Client {
     errands: Option<Box<Errands>>,
     /// The client's own upstream connection.
     link: Option<Box<Link>>,
+    binds: Binds,
     /// Unfinished paged searches, the one that has waited longest first.
     sequences: Vec<Sequence>,
-    /// Responses that did not fit the outbox. Nothing else is sent or taken up before them.
+    /// Responses that did not fit the outbox. Only a withdrawal is taken up before them.
     backlog: Option<Backlog>,
-    /// The next request, if it has to wait for earlier ones.
+    /// The next request, if it has to wait for earlier ones or for room.
     held: Option<Frame>,
     /// When waiting for earlier requests stops being worth it.
     held_until: Option<Time>,
@@ -90,6 +94,7 @@ impl Client {
             keys: KeyBuffer::default(),
             errands: None,
             link: None,
+            binds: Binds::default(),
             sequences: Vec::new(),
             backlog: None,
             held: None,
@@ -147,8 +152,15 @@ impl Client {
             self.keys.trim();
             let now = Time::now();
             let timeout = self.enforce_timeouts(now)?;
-            let bind_deadline = self.link.as_ref().and_then(|link| link.bind_deadline());
-            let held_until = self.held_until.filter(|_| self.held.is_some());
+            // Without room, neither deadline can be acted on, and one that had passed would ring
+            // again and again.
+            let bind_deadline = self
+                .link
+                .as_ref()
+                .and_then(|link| link.bind_deadline())
+                .filter(|_| self.has_room());
+            let held_until = (self.held_until)
+                .filter(|_| self.held.is_some() && self.has_room() && !self.is_blocked());
             if self.alarm.poll([timeout, bind_deadline, held_until], now, cx).is_pending() {
                 return Poll::Pending;
             }
@@ -166,9 +178,13 @@ impl Client {
             self.follow_reload();
         }
         let now = Time::now();
+        moved |= self.take_backlog(now);
+        self.follow_trail();
+        // One request goes first, or a long answer would take all the room for as long as it lasts.
+        let mut took_requests = self.in_flight() > 0 && self.take_requests(1, now)?;
         moved |= self.take_responses(now, cx)?;
         self.follow_trail();
-        let took_requests = self.take_requests(now)?;
+        took_requests |= self.take_requests(usize::MAX, now)?;
         moved |= self.feed_link(cx)?;
         let wrote = self.wire.write_some(cx).map_err(|_| End::Left)?;
         moved |= took_requests | wrote;
@@ -198,7 +214,7 @@ impl Client {
             self.link.iter_mut().for_each(|link| link.forget_claim());
         }
         self.wire.set_max_message_size(latest.config.limits.max_request_size.0);
-        self.errands.iter_mut().for_each(|errands| errands.proxy = Arc::clone(&latest));
+        self.errands.iter_mut().for_each(|errands| errands.follow_reload(Arc::clone(&latest)));
         self.proxy = latest;
     }
 

@@ -3,7 +3,7 @@
 //! Their cookies are minted here and looked up only here, so one is worth nothing on another
 //! connection or after a bind. The directory's own cookies never leave the fetch that got them.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use aws_lc_rs::digest::{self, Digest};
 
@@ -13,7 +13,7 @@ use crate::clock::Time;
 use crate::ldap::control::PAGED_RESULTS;
 use crate::ldap::paging::Page;
 use crate::ldap::{Frame, MessageId, ResultCode, Search};
-use crate::proxy::{Job, Paused};
+use crate::proxy::{Job, Paused, Pin};
 
 /// A paged search between two pages.
 pub(super) struct Sequence {
@@ -29,7 +29,12 @@ pub(super) struct Sequence {
 type Cookie = [u8; 16];
 
 enum Rest {
-    Stored { answer: Arc<Answer>, offset: usize },
+    /// Without a pin, the answer lasts only while the store has it.
+    Stored {
+        answer: Weak<Answer>,
+        pin: Option<Arc<Pin>>,
+        offset: usize,
+    },
     Fetching(Paused),
 }
 
@@ -82,9 +87,17 @@ impl Client {
         };
         match rest {
             _ if page.size == 0 => self.wire.outbox.send(request.id, &with_cookie(&done, b"")),
-            Rest::Stored { answer, offset } => {
-                self.serve_page(request.id, body, (answer, offset), page.size, done, now);
-            }
+            // The pin lasts until the next page's sequence has taken it over.
+            Rest::Stored { answer, pin: _pin, offset } => match answer.upgrade() {
+                Some(answer) => {
+                    self.serve_page(request.id, body, (answer, offset), page.size, done, now);
+                }
+                None => {
+                    let cause = "the answer that these pages came from has left the cache, and \
+                        unfinished paged searches may keep only a part of cache.max_size";
+                    self.respond(request, ResultCode::UnwillingToPerform, cause);
+                }
+            },
             Rest::Fetching(fetch) => self.errands().add(request, Job::next_page(fetch, page.size)),
         }
     }
@@ -102,7 +115,9 @@ impl Client {
         let closing = || with_cookie(&done, &cookie);
         let (page, next) = Replay::page(Arc::clone(&answer), offset, size, closing);
         if let Some(offset) = next {
-            self.remember(cookie, request, done, Rest::Stored { answer, offset }, now);
+            let pin = self.errands().pin(&answer);
+            let rest = Rest::Stored { answer: Arc::downgrade(&answer), pin, offset };
+            self.remember(cookie, request, done, rest, now);
         }
         self.replay(id, page, None, now);
     }

@@ -4,17 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::errands::Errands;
-use super::identity::{BindPlan, Identity};
+use super::identity::Identity;
 use super::link::Link;
+use super::withdrawals::withdraws;
 use super::{Client, End, Trail};
 use crate::cache::Partition;
 use crate::clock::Time;
 use crate::ldap::control::Controls;
-use crate::ldap::{
-    self, Extended, Frame, FrameError, MessageId, ResultCode, ber, build, max_age, op,
-};
+use crate::ldap::{Extended, Frame, FrameError, MessageId, ResultCode, ber, build, max_age, op};
 use crate::metrics::Fate;
-use crate::policy;
 use crate::proxy::{Asker, Route};
 
 /// How long a bind waits for reads on the client's own connection, which may never end.
@@ -23,16 +21,21 @@ const BIND_WAIT: Duration = Duration::from_secs(2);
 const CROWD_WAIT: Duration = Duration::from_secs(1);
 
 impl Client {
-    /// Takes up the requests that have been read, as far as there is room for their responses.
-    pub(super) fn take_requests(&mut self, now: Time) -> Result<bool, End> {
+    /// Takes up at most `limit` of the requests that have been read, as far as there is room for
+    /// their responses.
+    pub(super) fn take_requests(&mut self, limit: usize, now: Time) -> Result<bool, End> {
         let mut moved = false;
         self.wants_input = false;
-        while self.has_room() && !self.link.as_ref().is_some_and(|link| link.is_blocking()) {
+        for _ in 0..limit {
+            if self.is_blocked() {
+                break;
+            }
+            let has_room = self.has_room();
             let Some(request) = self.next_request()? else {
-                self.wants_input = true;
+                self.wants_input = has_room;
                 break;
             };
-            if self.must_wait(&request, now) {
+            if !(has_room || self.ends_a_request(&request)) || self.must_wait(&request, now) {
                 self.held = Some(request);
                 break;
             }
@@ -44,6 +47,11 @@ impl Client {
             moved = true;
         }
         Ok(moved)
+    }
+
+    /// Whether the client's own connection can take no request now.
+    pub(super) fn is_blocked(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| link.is_blocking())
     }
 
     fn begin_trail(&mut self, request: &Frame, now: Time) {
@@ -86,6 +94,10 @@ impl Client {
                 self.held_until = None;
                 return true;
             }
+            _ if self.follows_abandoned(request) => {
+                self.held_until = None;
+                return true;
+            }
             op::BIND => Some(BIND_WAIT),
             _ if self.is_over_limit(request) => Some(CROWD_WAIT),
             _ if self.errands.as_ref().is_some_and(|errands| errands.is_full())
@@ -100,7 +112,19 @@ impl Client {
         self.held_until.is_some_and(|until| now < until)
     }
 
-    fn is_over_limit(&self, request: &Frame) -> bool {
+    /// Whether the request needs an end to one that the client takes to have ended.
+    fn follows_abandoned(&self, request: &Frame) -> bool {
+        let Some(link) = &self.link else { return false };
+        match request.op() {
+            op::ABANDON | op::UNBIND => false,
+            op::EXTENDED if Extended::parse(request.body()) == Ok(Extended::StartTls) => {
+                link.len() > 0 && link.unanswered().next().is_none()
+            }
+            _ => link.is_abandoned(request.id),
+        }
+    }
+
+    pub(super) fn is_over_limit(&self, request: &Frame) -> bool {
         // Withdrawals get room of their own, or a client at the limit could never get below it.
         let limit = self.proxy.config.limits.max_operations;
         match request.op() {
@@ -131,15 +155,15 @@ impl Client {
                 );
             }
             op::SEARCH => self.search(request, now),
-            op::BIND => self.bind(request, now),
+            op::BIND => self.bind(request, now)?,
             op::COMPARE => self.read(request),
             op::EXTENDED => match Extended::parse(request.body()) {
                 Ok(Extended::StartTls) => self.start_tls(request)?,
                 Ok(Extended::Cancel(target)) => self.cancel(request, target),
                 Ok(Extended::WhoAmI) => self.read(request),
-                Ok(Extended::Other) | Err(_) => self.relay(request),
+                Ok(Extended::Other) | Err(_) => self.link().send(request),
             },
-            _ => self.relay(request),
+            _ => self.link().send(request),
         }
         Ok(())
     }
@@ -167,36 +191,10 @@ impl Client {
             Route::NextPage => self.next_page(request, now),
             Route::Own(reason) => {
                 self.report(request.id, request.body(), Fate::Bypass(reason));
-                self.link().send(request, None);
+                self.link().send(request);
             }
             Route::Refuse(code, cause) => self.respond(request, code, cause),
         }
-    }
-
-    fn bind(&mut self, request: &Frame, now: Time) {
-        self.held_until = None;
-        self.sequences.clear();
-        match BindPlan::of(request.body(), |name| self.proxy.partitions.of_account(name)) {
-            BindPlan::Anonymous => {
-                self.become_anonymous();
-                self.wire.outbox.send(request.id, &self.proxy.servers.anonymous_bind(now));
-            }
-            BindPlan::Refuse(code, cause) => {
-                self.become_anonymous();
-                self.respond(request, code, cause);
-            }
-            BindPlan::Forward(claim) => {
-                // Since a reload, its connection may lead to a directory that is no longer ours.
-                self.link.take_if(|link| !link.suits(&self.proxy));
-                self.identity = Identity::Private;
-                self.link().send_bind(request, claim);
-            }
-        }
-    }
-
-    /// The connection goes too: some servers keep the old identity after a failed bind.
-    pub(super) fn become_anonymous(&mut self) {
-        (self.identity, self.link) = (Identity::ANONYMOUS, None);
     }
 
     /// A request other than a search that changes nothing.
@@ -207,34 +205,7 @@ impl Client {
         {
             self.errands().add(request, job);
         } else {
-            self.relay(request);
-        }
-    }
-
-    fn relay(&mut self, request: &Frame) {
-        self.link().send(request, policy::change_made_by(request.op(), request.body()));
-    }
-
-    fn abandon(&mut self, request: &Frame) {
-        // Abandon has no response, so a malformed one can only be ignored.
-        let Ok(target) = ldap::abandoned_id(request.body()) else { return };
-        if let Some(errands) = &mut self.errands {
-            errands.remove(target);
-        }
-        if let Some(link) = &mut self.link {
-            link.abandon(request, target);
-        }
-    }
-
-    /// RFC 3909. A pooled request is cancelled here, since others may share its fetch.
-    fn cancel(&mut self, request: &Frame, target: MessageId) {
-        if let Some(tag) = self.errands.as_mut().and_then(|errands| errands.remove(target)) {
-            self.wire.outbox.send(target, &build::response(tag, ResultCode::Canceled, ""));
-            self.respond(request, ResultCode::Success, "");
-        } else if self.link.is_some() {
-            self.relay(request);
-        } else {
-            self.respond(request, ResultCode::NoSuchOperation, "no such operation is in progress");
+            self.link().send(request);
         }
     }
 
@@ -245,7 +216,7 @@ impl Client {
         self.wire.outbox.send(request.id, &build::response(request.op(), code, message));
     }
 
-    fn is_in_flight(&self, id: MessageId) -> bool {
+    pub(super) fn is_in_flight(&self, id: MessageId) -> bool {
         self.errands.as_ref().is_some_and(|errands| errands.contains(id))
             || self.link.as_ref().is_some_and(|link| link.contains(id))
     }
@@ -259,12 +230,7 @@ impl Client {
     }
 
     pub(super) fn link(&mut self) -> &mut Link {
-        self.link.get_or_insert_with(|| Box::new(Link::new(Arc::clone(&self.proxy))))
+        let open = || Box::new(Link::new(Arc::clone(&self.proxy), self.binds.has_bound));
+        self.link.get_or_insert_with(open)
     }
-}
-
-/// Whether the request only ends others.
-fn withdraws(request: &Frame) -> bool {
-    matches!(request.op(), op::ABANDON | op::UNBIND)
-        || matches!(Extended::parse(request.body()), Ok(Extended::Cancel(_)))
 }

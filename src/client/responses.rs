@@ -2,7 +2,6 @@
 
 use std::task::Context;
 
-use tokio::sync::OwnedSemaphorePermit;
 use tracing::debug;
 
 use super::errands::Arrival;
@@ -12,27 +11,33 @@ use super::{Client, End};
 use crate::cache::Replay;
 use crate::clock::Time;
 use crate::ldap::{Frame, MessageId, ResultCode, build};
-use crate::proxy::Delivery;
+use crate::proxy::{Delivery, Room};
 use crate::upstream::Failure;
 
 pub(super) struct Backlog {
-    id: MessageId,
+    pub id: MessageId,
     replay: Replay,
     /// Counts the responses against their sender's bound until they are in the outbox.
-    room: Option<OwnedSemaphorePermit>,
+    room: Option<Room>,
 }
 
 impl Client {
+    /// Sends more of the responses that did not fit, and tells whether it could.
+    pub(super) fn take_backlog(&mut self, now: Time) -> bool {
+        let backlog = self.backlog.take_if(|_| !self.wire.outbox.is_full());
+        let Some(Backlog { id, replay, room }) = backlog else { return false };
+        self.replay(id, replay, room, now);
+        true
+    }
+
     pub(super) fn take_responses(&mut self, now: Time, cx: &mut Context) -> Result<bool, End> {
         let mut moved = false;
-        if !self.wire.outbox.is_full()
-            && let Some(Backlog { id, replay, room }) = self.backlog.take()
+        // One from each source in turn, so that none starves the others.
+        while self.has_room()
+            && (self.take_from_link(now, cx)?
+                | self.take_from_set_aside(now, cx)
+                | self.take_from_pool(now, cx))
         {
-            self.replay(id, replay, room, now);
-            moved = true;
-        }
-        // One from each source in turn, so that neither starves the other.
-        while self.has_room() && (self.take_from_link(now, cx)? | self.take_from_pool(now, cx)) {
             moved = true;
         }
         Ok(moved)
@@ -44,7 +49,7 @@ impl Client {
         &mut self,
         id: MessageId,
         mut replay: Replay,
-        room: Option<OwnedSemaphorePermit>,
+        room: Option<Room>,
         now: Time,
     ) {
         if !replay.resume(id, now, &mut self.wire.outbox) {
@@ -80,13 +85,7 @@ impl Client {
         match link.next_response(now, cx) {
             Ok(None) => return Ok(false),
             Ok(Some(Response::Other(frame))) => self.wire.outbox.relay(&frame),
-            Ok(Some(Response::Bind(frame, claim))) => {
-                match claim.after(frame.body()) {
-                    Some(identity) => self.identity = identity,
-                    None => self.become_anonymous(),
-                }
-                self.wire.outbox.relay(&frame);
-            }
+            Ok(Some(Response::Bind(frame, claim))) => self.finish_bind(&frame, claim),
             Ok(Some(Response::Notice(notice))) => {
                 self.lose_link(
                     &Failure::lost("the server sent a Notice of Disconnection"),

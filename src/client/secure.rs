@@ -4,7 +4,8 @@ use tokio::time::timeout;
 use tracing::info;
 
 use super::{Client, End};
-use crate::ldap::{Extended, Frame, ResultCode, Search, build, op};
+use crate::ldap::control::Controls;
+use crate::ldap::{Extended, ExtendedRequest, Frame, ResultCode, Search, build, op};
 use crate::net::Wire;
 use crate::tls;
 
@@ -20,7 +21,13 @@ impl Client {
     }
 
     pub(super) fn start_tls(&mut self, request: &Frame) -> Result<(), End> {
-        let (code, cause) = if self.proxy.tls.is_none() {
+        let controls = Controls::of(request.body());
+        let has_value = ExtendedRequest::parse(request.body()).is_ok_and(|it| it.value.is_some());
+        let (code, cause) = if controls.is_ok_and(Controls::has_critical) {
+            (ResultCode::UnavailableCriticalExtension, "no control is supported on StartTLS")
+        } else if controls.is_err() || has_value {
+            (ResultCode::ProtocolError, "the StartTLS request is malformed")
+        } else if self.proxy.tls.is_none() {
             (ResultCode::ProtocolError, "TLS is not configured")
         } else if self.is_secure {
             (ResultCode::OperationsError, "TLS has already started")

@@ -138,6 +138,13 @@ impl super::Admin {
     }
 }
 
+impl super::Cache {
+    /// The size of the largest answer that is stored.
+    pub fn largest_answer(&self) -> usize {
+        self.max_result_size.0.min(self.max_size.0)
+    }
+}
+
 impl super::Public {
     pub fn name(&self) -> BindName<'_> {
         BindName::of(self.dn.as_bytes())
@@ -145,6 +152,11 @@ impl super::Public {
 }
 
 impl super::Upstream {
+    /// How many of a pool's connections one client may use.
+    pub fn client_share(&self) -> usize {
+        self.pool_size.div_ceil(2)
+    }
+
     pub fn uses_tls(&self) -> bool {
         self.starttls || self.urls.iter().any(Endpoint::is_tls)
     }

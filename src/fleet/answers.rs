@@ -26,12 +26,12 @@ const REST: Duration = Duration::from_secs(1);
 
 /// A record with what the fleet must know of it.
 #[derive(Debug, PartialEq)]
-struct Envelope<'a> {
+pub struct Envelope<'a> {
     /// How far its writer had read the log.
     position: Position,
     /// When its fetch began, on Redis's clock.
     born: Duration,
-    record: &'a [u8],
+    pub record: &'a [u8],
 }
 
 impl Fleet {
@@ -120,7 +120,8 @@ impl<'a> Envelope<'a> {
         out
     }
 
-    fn open(bytes: &'a [u8]) -> Option<Self> {
+    /// `None` if it is damaged, or of another version.
+    pub fn open(bytes: &'a [u8]) -> Option<Self> {
         let (covered, checksum) = bytes.split_last_chunk::<CHECKSUM_LEN>()?;
         let mut rest = covered.strip_prefix(&[VERSION])?;
         let [time, count, born] = [(); 3].map(|()| rest.try_get_u64().ok());

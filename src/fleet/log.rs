@@ -14,6 +14,10 @@ const LENGTH: usize = 20_000;
 pub(super) const BATCH: usize = 500;
 /// More than this many become one reset.
 const MAX_UNSENT: usize = 4096;
+/// Optional invalidations are sent at this pace, after a burst of `OPTIONAL_BURST`. Alone, they
+/// take over five hours to push an entry out of the log.
+const OPTIONAL_INTERVAL: Duration = Duration::from_secs(1);
+const OPTIONAL_BURST: u32 = 64;
 
 /// What the log tells a replica.
 pub enum News<'a> {
@@ -51,6 +55,8 @@ pub(super) struct Unsent {
     in_doubt: Vec<Entry>,
     /// Of the last entry that was confirmed.
     pub confirmed: Option<Position>,
+    /// When the optional invalidations so far are paid for, at `OPTIONAL_INTERVAL` each.
+    optional_paid_at: Time,
 }
 
 type Rows = Vec<(String, Vec<redis::Value>)>;
@@ -59,6 +65,19 @@ impl Fleet {
     /// Sends an invalidation as soon as Redis can be reached.
     pub fn publish(&self, change: Vec<u8>) {
         self.queue(Entry::Change(change));
+    }
+
+    /// Like `publish`, for an invalidation that anyone can cause and no promise rests on. It is
+    /// dropped rather than let a flood overflow the queue or the log, which would reset the fleet.
+    pub fn publish_unless_busy(&self, change: Vec<u8>) {
+        let (now, is_backed_up) = (Time::now(), self.unsent() >= BATCH);
+        let mut unsent = self.unsent.lock();
+        let paid_at = unsent.optional_paid_at.max(now) + OPTIONAL_INTERVAL;
+        if !is_backed_up && paid_at <= now + OPTIONAL_INTERVAL * OPTIONAL_BURST {
+            unsent.optional_paid_at = paid_at;
+            drop(unsent);
+            self.publish(change);
+        }
     }
 
     pub fn unsent(&self) -> usize {

@@ -23,6 +23,8 @@ use crate::clock::Time;
 use crate::config::{self, Config};
 use crate::metrics::{ByWord, Counter, FleetEvent};
 use crate::tls::{self, TlsError};
+#[cfg(any(test, fuzzing))]
+pub use answers::Envelope;
 pub use log::News;
 use log::Unsent;
 use session::Session;

@@ -32,7 +32,7 @@ pub fn response(request: u8, code: ResultCode, message: &str) -> Bytes {
 pub fn notice_of_disconnection(code: ResultCode, message: &str) -> Bytes {
     encode(LdapOp::ExtendedResponse(LdapExtendedResponse {
         res: result(code, message),
-        name: Some("1.3.6.1.4.1.1466.20036".to_owned()),
+        name: Some(super::NOTICE_OF_DISCONNECTION.to_owned()),
         value: None,
     }))
 }

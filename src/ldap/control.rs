@@ -4,8 +4,13 @@ use super::ber::{self, Malformed, Reader};
 
 pub const PAGED_RESULTS: &[u8] = b"1.2.840.113556.1.4.319";
 pub const DONT_USE_COPY: &[u8] = b"1.3.6.1.1.22";
+pub const SORT: &[u8] = b"1.2.840.113556.1.4.473";
+const SORT_RESULT: &[u8] = b"1.2.840.113556.1.4.474";
 
 pub(super) const CONTROLS: u8 = 0xa0;
+
+/// A longer list counts as malformed, because a message's controls are read many times.
+const MAX_CONTROLS: usize = 64;
 
 /// The controls of one message.
 #[derive(Clone, Copy, Debug, Default)]
@@ -14,6 +19,7 @@ pub struct Controls<'a>(&'a [u8]);
 #[derive(Clone, Copy, Debug)]
 pub struct Control<'a> {
     pub oid: &'a [u8],
+    pub is_critical: bool,
     pub value: &'a [u8],
     pub raw: &'a [u8],
     /// The OID and the criticality, as they arrived.
@@ -26,7 +32,11 @@ impl<'a> Controls<'a> {
     pub fn parse(mut after_operation: Reader<'a>) -> Result<Self, Malformed> {
         let list = after_operation.optional(CONTROLS)?.unwrap_or_default();
         after_operation.finish()?;
-        Reader::new(list).try_for_each(|element| Control::parse(element?).map(drop))?;
+        let mut controls = Reader::new(list);
+        for element in controls.by_ref().take(MAX_CONTROLS) {
+            Control::parse(element?)?;
+        }
+        controls.finish()?;
         Ok(Self(list))
     }
 
@@ -49,6 +59,10 @@ impl<'a> Controls<'a> {
         self.iter().find(|control| control.oid == oid)
     }
 
+    pub fn has_critical(self) -> bool {
+        self.iter().any(|control| control.is_critical)
+    }
+
     /// Appends the list to a body, after its operation.
     pub fn put(self, out: &mut Vec<u8>) {
         if !self.is_empty() {
@@ -61,11 +75,12 @@ impl<'a> Control<'a> {
     fn parse(element: ber::Element<'a>) -> Result<Self, Malformed> {
         let mut fields = Reader::new(element.raw).enter(ber::SEQUENCE)?;
         let oid = fields.string()?;
-        fields.optional(ber::BOOLEAN)?;
+        let criticality = fields.optional(ber::BOOLEAN)?.unwrap_or_default();
+        let is_critical = criticality.iter().any(|&byte| byte != 0);
         let head = &element.content[..element.content.len() - fields.rest().len()];
         let value = fields.optional(ber::OCTET_STRING)?.unwrap_or_default();
         fields.finish()?;
-        Ok(Self { oid, value, raw: element.raw, head })
+        Ok(Self { oid, is_critical, value, raw: element.raw, head })
     }
 
     /// Appends the same control with another value.
@@ -75,6 +90,16 @@ impl<'a> Control<'a> {
             ber::nest(out, ber::OCTET_STRING, fill);
         });
     }
+}
+
+/// Whether a final response says that the entries could not be sorted (RFC 2891, 1.2). If the sort
+/// was not critical, the search still succeeds.
+pub fn reports_failed_sort(done: &[u8]) -> bool {
+    let Some(result) = Controls::of(done).unwrap_or_default().find(SORT_RESULT) else {
+        return false;
+    };
+    let fields = Reader::new(result.value).enter(ber::SEQUENCE);
+    fields.and_then(|mut fields| fields.integer(ber::ENUMERATED)) != Ok(0)
 }
 
 /// `body` with whatever `edit` appends in place of each control with this OID.

@@ -39,6 +39,11 @@ impl<'a> Entry<'a> {
         Ok(Self { dn, attributes, controls: message.rest() })
     }
 
+    /// The DN of a response that is an entry, without a look at the rest.
+    pub fn name_in(body: &'a [u8]) -> Option<&'a [u8]> {
+        Reader::new(body).enter(op::ENTRY).ok()?.string().ok()
+    }
+
     pub fn attributes(&self) -> impl Iterator<Item = Attribute<'a>> + use<'a> {
         self.attributes.filter_map(|element| Attribute::parse(element.ok()?).ok())
     }

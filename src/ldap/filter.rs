@@ -63,12 +63,17 @@ pub fn requires_class(filter: Element, class: &[u8]) -> bool {
     }
 }
 
-/// The equality terms that every match must satisfy, each with its attribute.
+/// The equality terms that every match must satisfy, each with its attribute, in any order.
 pub fn required_equalities(filter: Element<'_>) -> Vec<(Element<'_>, &[u8])> {
-    match filter.tag {
-        AND => filter.children().flatten().flat_map(required_equalities).collect(),
-        _ => equality(filter).map(|(name, _)| (filter, name)).into_iter().collect(),
+    let (mut terms, mut unread) = (Vec::new(), vec![filter]);
+    while let Some(filter) = unread.pop() {
+        if filter.tag == AND {
+            unread.extend(filter.children().flatten());
+        } else if let Some((name, _)) = equality(filter) {
+            terms.push((filter, name));
+        }
     }
+    terms
 }
 
 /// Appends `filter` with an equality of a `new` name and value in place of the required `term`.

@@ -26,10 +26,12 @@ pub use entry::{Attribute, AttributeType, Edit, Entry};
 pub use frame::{Frame, FrameError, Framer, MessageId, put_envelope};
 pub use ldap3_proto::LdapResultCode as ResultCode;
 pub use messages::{Messages, MessagesBuilder};
-pub use request::{Bind, Credentials, Extended, Update, abandoned_id, target};
+pub use request::{Bind, Credentials, Extended, ExtendedRequest, Update, abandoned_id, target};
 pub use search::{Scope, Search};
 pub use shape::shape;
 pub use subschema::Definition;
+
+const NOTICE_OF_DISCONNECTION: &str = "1.3.6.1.4.1.1466.20036";
 
 /// The tags of the protocol operations (RFC 4511, appendix B).
 pub mod op {
@@ -89,6 +91,14 @@ pub fn result_code(body: &[u8]) -> Result<i64, Malformed> {
 /// Whether `body` is a final response with this code.
 pub fn has_code(body: &[u8], code: ResultCode) -> bool {
     result_code(body) == Ok(code as i64)
+}
+
+/// Whether an unsolicited notification says that the server is about to hang up (RFC 4511, 4.4.1).
+/// One that names nothing counts too: Active Directory puts the name outside the response.
+pub fn is_notice_of_disconnection(body: &[u8]) -> bool {
+    let fields = ber::Reader::new(body).enter(op::EXTENDED_RESPONSE).unwrap_or_default();
+    let name = fields.flatten().find(|field| field.tag == 0x8a);
+    name.is_none_or(|name| name.content == NOTICE_OF_DISCONNECTION.as_bytes())
 }
 
 /// A final response's code and diagnostic message, for a log or a report.

@@ -56,15 +56,34 @@ pub enum Extended {
 
 impl Extended {
     pub const START_TLS: &str = "1.3.6.1.4.1.1466.20037";
+    pub const WHO_AM_I: &str = "1.3.6.1.4.1.4203.1.11.3";
 
     pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
-        let mut fields = Reader::new(body).enter(op::EXTENDED)?;
-        Ok(match fields.content(0x80)? {
-            name if name == Self::START_TLS.as_bytes() => Self::StartTls,
-            b"1.3.6.1.1.8" => Self::Cancel(fields.enter(0x81)?.enter(ber::SEQUENCE)?.natural()?),
-            b"1.3.6.1.4.1.4203.1.11.3" => Self::WhoAmI,
+        let request = ExtendedRequest::parse(body)?;
+        Ok(match request.oid {
+            oid if oid == Self::START_TLS.as_bytes() => Self::StartTls,
+            oid if oid == Self::WHO_AM_I.as_bytes() => Self::WhoAmI,
+            b"1.3.6.1.1.8" => Self::Cancel(request.fields()?.natural()?),
             _ => Self::Other,
         })
+    }
+}
+
+/// Any extended request.
+pub struct ExtendedRequest<'a> {
+    pub oid: &'a [u8],
+    pub value: Option<&'a [u8]>,
+}
+
+impl<'a> ExtendedRequest<'a> {
+    pub fn parse(body: &'a [u8]) -> Result<Self, Malformed> {
+        let mut fields = Reader::new(body).enter(op::EXTENDED)?;
+        Ok(Self { oid: fields.content(0x80)?, value: fields.optional(0x81)? })
+    }
+
+    /// The fields of a value that is a sequence.
+    pub fn fields(&self) -> Result<Reader<'a>, Malformed> {
+        Reader::new(self.value.ok_or(Malformed)?).enter(ber::SEQUENCE)
     }
 }
 
@@ -93,11 +112,15 @@ pub struct Update<'a> {
 }
 
 impl<'a> Update<'a> {
+    /// A longer list is not read.
+    const MAX_ATTRIBUTES: usize = 4096;
+
     pub fn parse(body: &'a [u8]) -> Result<Self, Malformed> {
         let operation = Reader::new(body).element()?;
         let mut fields = operation.children();
         let dn = fields.string()?;
-        let attributes = fields.enter(ber::SEQUENCE)?.map(|item| {
+        let mut items = fields.enter(ber::SEQUENCE)?;
+        let attributes = items.by_ref().take(Self::MAX_ATTRIBUTES).map(|item| {
             let mut item = item?.children();
             if operation.tag == op::MODIFY {
                 item.integer(ber::ENUMERATED)?;
@@ -105,6 +128,8 @@ impl<'a> Update<'a> {
             }
             item.string()
         });
-        Ok(Self { dn, attributes: attributes.collect::<Result<_, _>>()? })
+        let attributes = attributes.collect::<Result<_, _>>()?;
+        items.finish()?;
+        Ok(Self { dn, attributes })
     }
 }

@@ -15,8 +15,9 @@ pub struct Search<'a> {
     pub filter: Element<'a>,
     pub controls: Controls<'a>,
     attributes: &'a [u8],
-    /// Every field before the attribute list, as it arrived.
-    head: &'a [u8],
+    time_limit: u32,
+    /// As it arrived.
+    types_only_field: &'a [u8],
     /// Every field but the time limit, as it arrived.
     around_time_limit: [&'a [u8]; 2],
 }
@@ -56,11 +57,15 @@ impl<'a> Search<'a> {
         let follows_aliases = fields.integer(ber::ENUMERATED)? != 0;
         let size_limit = fields.natural()?;
         let before_time_limit = read_so_far(fields);
-        let _time_limit = fields.natural()?;
+        let time_limit = match fields.content(ber::INTEGER)? {
+            // Servers hang up on a longer integer, whatever its value.
+            digits if digits.len() <= 4 => ber::natural(digits)?,
+            _ => return Err(Malformed),
+        };
         let around_time_limit = [before_time_limit, fields.rest()];
-        let types_only = fields.content(ber::BOOLEAN)? != [0];
+        let types_only_field = fields.element()?.raw;
+        let types_only = Reader::new(types_only_field).content(ber::BOOLEAN)? != [0];
         let filter = fields.element()?;
-        let head = read_so_far(fields);
         let attributes = fields.content(ber::SEQUENCE)?;
         fields.finish()?;
         Ok(Self {
@@ -72,7 +77,8 @@ impl<'a> Search<'a> {
             filter,
             controls: Controls::parse(message)?,
             attributes,
-            head,
+            time_limit,
+            types_only_field,
             around_time_limit,
         })
     }
@@ -88,15 +94,12 @@ impl<'a> Search<'a> {
 
     /// The body of the same request with another attribute list.
     pub fn with_attributes<'n>(&self, names: impl IntoIterator<Item = &'n [u8]>) -> Vec<u8> {
-        let mut body = Vec::with_capacity(self.head.len() + self.attributes.len() + 64);
-        ber::nest(&mut body, op::SEARCH, |out| {
-            out.extend_from_slice(self.head);
+        self.rebuild(|out| {
+            out.extend_from_slice(self.filter.raw);
             ber::nest(out, ber::SEQUENCE, |out| {
                 names.into_iter().for_each(|name| ber::put(out, ber::OCTET_STRING, name));
             });
-        });
-        self.controls.put(&mut body);
-        body
+        })
     }
 
     /// The body of the request whose significant fields and controls are in `parts`.
@@ -119,11 +122,27 @@ impl<'a> Search<'a> {
 
     /// The body of the same request with the filter that `fill` appends.
     pub fn with_filter(&self, fill: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
-        let mut body = Vec::new();
-        ber::nest(&mut body, op::SEARCH, |out| {
-            out.extend_from_slice(&self.head[..self.head.len() - self.filter.raw.len()]);
+        self.rebuild(|out| {
             fill(out);
             ber::put(out, ber::SEQUENCE, self.attributes);
+        })
+    }
+
+    /// The body of the same request.
+    pub fn to_body(self) -> Vec<u8> {
+        self.with_filter(|out| out.extend_from_slice(self.filter.raw))
+    }
+
+    /// The body of the request with the filter and the attribute list that `fill` appends. What is
+    /// not significant is written anew, so one client's encoding cannot fail a fetch that others share.
+    fn rebuild(&self, fill: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+        let [before_time_limit, after_time_limit] = self.around_time_limit;
+        let mut body = Vec::with_capacity(before_time_limit.len() + after_time_limit.len() + 64);
+        ber::nest(&mut body, op::SEARCH, |out| {
+            out.extend_from_slice(before_time_limit);
+            ber::put_natural(out, ber::INTEGER, self.time_limit);
+            out.extend_from_slice(self.types_only_field);
+            fill(out);
         });
         self.controls.put(&mut body);
         body

@@ -6,9 +6,14 @@ use super::filter::*;
 /// It also bounds the recursion, so the filter need not have been checked.
 const MAX_LEN: usize = 200;
 const MAX_NAME_LEN: usize = 64;
+/// A larger filter is not looked into, since a run of equal terms would be read to its end.
+const MAX_FILTER_SIZE: usize = 256 * 1024;
 
 /// Like `(&(objectClass=?)(cn=?*))`. A run of equal terms is shown once, followed by `...`.
 pub fn shape(filter: Element) -> String {
+    if filter.raw.len() > MAX_FILTER_SIZE {
+        return "(...)".to_owned();
+    }
     let mut text = String::with_capacity(32);
     put(filter, &mut text);
     if text.len() > MAX_LEN {

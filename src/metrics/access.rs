@@ -1,4 +1,4 @@
-//! The access log. A thread of its own writes it, so a slow disk costs lines and not clients' time.
+//! The access log: one line for each operation.
 
 use std::fmt::Write as _;
 use std::fs::OpenOptions;
@@ -6,19 +6,14 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
-use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::SystemTime;
 
 use parking_lot::RwLock;
 use serde_json::Value;
 use tracing::warn;
 
-use super::Counter;
+use super::{Counter, LineWriter};
 use crate::config::{Destination, Log, LogFormat};
-
-const MAX_WAITING_LINES: usize = 16_384;
-const CLOSING_TIME: Duration = Duration::from_secs(1);
 
 /// One line's names and values, in order. Nulls are left out.
 pub type Fields = Vec<(&'static str, Value)>;
@@ -32,22 +27,17 @@ pub struct AccessLog {
 
 struct Writer {
     format: LogFormat,
-    lines: SyncSender<String>,
-    thread: JoinHandle<()>,
+    lines: LineWriter,
 }
 
 impl AccessLog {
     /// Opens the destination anew. After an error, the old one stays.
     pub fn reopen(&self, log: &Log) -> io::Result<()> {
         let start = |destination| {
-            let (out, lost) = (open(destination)?, Arc::clone(&self.lost_lines));
-            let (lines, waiting) = sync_channel(MAX_WAITING_LINES);
-            let thread = thread::Builder::new().spawn(move || drain(&waiting, out, &lost))?;
-            io::Result::Ok(Writer {
-                format: log.access_format.unwrap_or(log.format),
-                lines,
-                thread,
-            })
+            let report = |cause| warn!(%cause, "cannot write the access log");
+            let lines =
+                LineWriter::start(open(destination)?, Arc::clone(&self.lost_lines), report)?;
+            io::Result::Ok(Writer { format: log.access_format.unwrap_or(log.format), lines })
         };
         *self.writer.write() = log.access.as_ref().map(start).transpose()?;
         self.is_on.store(log.access.is_some(), Ordering::Relaxed);
@@ -60,19 +50,16 @@ impl AccessLog {
     }
 
     pub fn write(&self, fields: Fields) {
-        if let Some(writer) = &*self.writer.read()
-            && writer.lines.try_send(line(writer.format, fields)).is_err()
-        {
-            self.lost_lines.increment();
+        if let Some(writer) = &*self.writer.read() {
+            writer.lines.write(line(writer.format, fields).into_bytes());
         }
     }
 
     /// Gives the lines that still wait a moment to be written.
     pub fn close(&self) {
-        let Some(thread) = self.writer.write().take().map(|writer| writer.thread) else { return };
-        let deadline = Instant::now() + CLOSING_TIME;
-        while !thread.is_finished() && Instant::now() < deadline {
-            thread::sleep(Duration::from_millis(1));
+        let writer = self.writer.write().take();
+        if let Some(writer) = writer {
+            writer.lines.close();
         }
     }
 }
@@ -82,20 +69,6 @@ fn open(destination: &Destination) -> io::Result<Box<dyn Write + Send>> {
     match OpenOptions::new().append(true).create(true).mode(0o640).open(path) {
         Ok(file) => Ok(Box::new(file)),
         Err(cause) => Err(io::Error::other(format!("log.access, {}: {cause}", path.display()))),
-    }
-}
-
-/// Writes whole lines only, since the other log may share the destination.
-fn drain(waiting: &Receiver<String>, mut out: impl Write, lost: &Counter) {
-    let mut has_warned = false;
-    while let Ok(first) = waiting.recv() {
-        let lines: Vec<_> = std::iter::once(first).chain(waiting.try_iter().take(255)).collect();
-        if let Err(cause) = out.write_all(lines.concat().as_bytes()) {
-            lost.add(lines.len() as u64);
-            if !std::mem::replace(&mut has_warned, true) {
-                warn!(%cause, "cannot write the access log");
-            }
-        }
     }
 }
 

@@ -2,15 +2,18 @@
 
 mod access;
 mod histogram;
+mod lines;
 mod shapes;
 mod words;
 
 use std::marker::PhantomData;
 use std::ops::Index;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 pub use access::{AccessLog, Fields};
 pub use histogram::Histogram;
+pub use lines::LineWriter;
 use shapes::Shapes;
 pub use words::{BypassReason, Fate, FleetEvent, MissReason, Outcome, Source, Word};
 
@@ -30,6 +33,7 @@ pub struct Metrics {
     pub accepted_connections: Counter,
     pub closed_connections: Counter,
     pub refused_connections: Counter,
+    pub lost_log_lines: Arc<Counter>,
     /// What clients hold in large requests, against `limits.max_request_memory`.
     pub request_memory: AtomicUsize,
 }

@@ -80,6 +80,8 @@ words! {
         TypesOnly = "types_only",
         /// Its rule has `cache = false`, or its base is spelled so that its rule is in doubt.
         Rule = "rule",
+        /// It is over 1 MiB, or lists over 1,024 different attributes.
+        LargeRequest = "large_request",
     }
 }
 
@@ -96,14 +98,16 @@ words! {
         MaxAge = "max_age",
         /// Its answer has a lifetime of 0.
         ZeroLifetime = "zero_lifetime",
-        /// Its answer is over `cache.max_result_size`.
+        /// Its answer is over `cache.max_result_size` or `cache.max_size`.
         TooLarge = "too_large",
-        /// Its answer ends in an error or has an intermediate response.
+        /// Its answer ends in an error, could not be sorted, or has an intermediate response.
         Incomplete = "incomplete",
-        /// An entry changed while it was read.
+        /// An entry changed while it was read, or the directory would not show it again.
         Changed = "changed",
         /// The client read too slowly for the answer to be recorded.
         SlowClient = "slow_client",
+        /// Other large answers were being recorded, and took all the memory for that.
+        NoRoom = "no_room",
     }
 }
 

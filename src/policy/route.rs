@@ -1,8 +1,11 @@
-//! Which searches by a public client bypass the cache.
+//! Which searches by a public client bypass the cache, and which answers are whole.
 
 use crate::ldap::paging::Page;
-use crate::ldap::{Dn, Search, control};
+use crate::ldap::{self, Dn, ResultCode, Search, control, op};
 use crate::metrics::BypassReason;
+
+/// A larger search is relayed as it came, because caching it would take several copies of it.
+pub const MAX_SEARCH_SIZE: usize = 1 << 20;
 
 /// Controls whose answer depends on the request alone, and shows only the entries returned.
 const STATELESS_CONTROLS: [&str; 7] = [
@@ -61,9 +64,17 @@ fn may_be_in_server_tree(text: &[u8], dn: Option<&Dn>) -> bool {
 pub fn needs_own_connection(reason: BypassReason, search: &Search) -> bool {
     use BypassReason::*;
     match reason {
-        Private | AccountRefused | Undecodable | Control | Paged => true,
+        Private | AccountRefused | Undecodable | LargeRequest | Control | Paged => true,
         Rule | DontUseCopy | RootDse | ServerTree | TypesOnly => {
             search.controls.find(control::PAGED_RESULTS).is_some()
         }
     }
+}
+
+/// Whether the final response of a search, or of a page, says that all went as asked.
+pub fn is_complete(done: &[u8]) -> bool {
+    let has_code = |code| ldap::has_code(done, code);
+    done.first() == Some(&op::SEARCH_DONE)
+        && (has_code(ResultCode::Success) || has_code(ResultCode::NoSuchObject))
+        && !control::reports_failed_sort(done)
 }

@@ -7,9 +7,9 @@ use super::{Partitions, Proxy};
 use crate::cache::{Answer, Basis};
 use crate::clock::Time;
 use crate::config::Preload;
-use crate::ldap::{self, Dn, Entry, Match, ResultCode, Search};
+use crate::ldap::{self, Dn, Entry, Match, Search};
 use crate::metrics::{BypassReason, Fate, MissReason, Word};
-use crate::policy::{EntryLifetime, Selection, Terms};
+use crate::policy::{self, EntryLifetime, Selection, Terms};
 use crate::upstream::Failure;
 
 const MAX_SIMILAR: usize = 5;
@@ -71,8 +71,8 @@ impl Proxy {
     /// Reads the answer from the directory, to tell what would become of it.
     async fn try_out(&self, search: &Search<'_>, plan: &Plan) -> String {
         let (terms, asked) = (&plan.terms, search.attributes().unwrap_or_default());
-        let request =
-            search.with_attributes(Selection::new(asked, terms.extra_attributes()).widened());
+        let request = search
+            .with_attributes(Selection::new(&asked, terms.extra_attributes()).widened(&asked));
         let (mut basis, mut size, mut shortest) = (Basis::default(), 0, Vec::new());
         let visit = |body: &[u8]| {
             size += body.len();
@@ -88,18 +88,16 @@ impl Proxy {
             Err(Failure::Refused(_)) => return worded(Fate::Bypass(BypassReason::AccountRefused)),
             Err(failure) => return format!("unknown, because the directory failed: {failure}"),
         };
-        let has_code = |code| ldap::has_code(done.body(), code);
         let (lifetime, cause) = (terms.lifetime(&basis, 0.0), cause(terms, &basis, &shortest));
-        let (reason, detail) =
-            if !has_code(ResultCode::Success) && !has_code(ResultCode::NoSuchObject) {
-                (MissReason::Incomplete, ldap::describe_result(done.body()))
-            } else if lifetime.is_zero() {
-                (MissReason::ZeroLifetime, cause)
-            } else if size > self.config.cache.max_result_size.0 {
-                (MissReason::TooLarge, format!("about {size} bytes"))
-            } else {
-                return format!("stored for {}, because of {cause}", span(lifetime));
-            };
+        let (reason, detail) = if !policy::is_complete(done.body()) {
+            (MissReason::Incomplete, ldap::describe_result(done.body()))
+        } else if lifetime.is_zero() {
+            (MissReason::ZeroLifetime, cause)
+        } else if size > self.config.cache.largest_answer() {
+            (MissReason::TooLarge, format!("about {size} bytes"))
+        } else {
+            return format!("stored for {}, because of {cause}", span(lifetime));
+        };
         format!("not stored, {}: {detail}", reason.word())
     }
 

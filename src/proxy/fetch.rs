@@ -1,22 +1,33 @@
 //! Streams one request's responses from the pool to a client, page by page if it is paged.
+//!
+//! A fetch never lets a slow client keep the pool from others. Once its patience is spent, it goes on
+//! outside the pool, which one fetch of each client may, or else it is parked. If the pool evicts a
+//! parked fetch, that gives up its connection, and resumes on another when the client is ready.
 
 use std::borrow::Cow;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::recording::Recording;
+use super::recording::{Recording, Taken};
 use super::reply::Reply;
-use super::{Delivery, Paused, Proxy};
+use super::resume::Progress;
+use super::{Delivery, Paused, Room};
 use crate::ldap::paging::Page;
 use crate::ldap::{Frame, Messages, MessagesBuilder, op};
 use crate::metrics::{Fate, MissReason};
-use crate::upstream::{Failure, Lease, Pool};
+use crate::upstream::{Failure, Lease, Place, Pool};
 
 /// How long in all a client may keep a fetch waiting before the others stop depending on it.
 const PATIENCE: Duration = Duration::from_millis(250);
+/// How long a fetch goes on once nobody wants it. Many clients abandon a search as soon as they
+/// have its first entry, and its answer should still be stored.
+const GRACE: Duration = Duration::from_millis(250);
+/// Each time costs the directory all that it has sent so far.
+const MAX_RESUMES: u32 = 8;
 
 /// Servers send each response by itself. Waiting this long for the rest of a small answer lets it
 /// reach the client in one write.
@@ -24,92 +35,163 @@ const GATHERING: Duration = Duration::from_millis(5);
 const SMALL_ANSWER: usize = 16 * 1024;
 
 pub struct Fetch<'a, 'r> {
-    proxy: &'a Proxy,
     pool: &'a Arc<Pool>,
+    /// For the current page, if it is paged.
+    request: Cow<'a, [u8]>,
     /// Replaced for each page.
     reply: &'r mut Reply,
     /// Absent for a request that is only relayed.
     recording: Option<Recording<'a>>,
-    /// Present while more is to come.
+    /// Present while more is to come on this connection.
     lease: Option<Lease>,
+    /// Held while the lease is outside the pool.
+    outside_pool: Option<OwnedSemaphorePermit>,
     /// Responses from one read, which go to the client together.
     batch: MessagesBuilder,
+    progress: Progress,
+    /// How many connections it has had.
+    attempts: u32,
     patience: Duration,
+}
+
+/// Why responses stopped coming.
+enum Stop {
+    /// The client has its final response, or nobody wants it any more.
+    Finished,
+    /// This final response ends a page, and another follows.
+    PageEnded(Frame),
+    /// The connection was given up, and the fetch must resume on another.
+    Interrupted,
 }
 
 impl<'a, 'r> Fetch<'a, 'r> {
     pub fn new(
-        proxy: &'a Proxy,
         pool: &'a Arc<Pool>,
+        request: &'a [u8],
         reply: &'r mut Reply,
         recording: Option<Recording<'a>>,
     ) -> Self {
-        let batch = MessagesBuilder::default();
-        Self { proxy, pool, reply, recording, lease: None, batch, patience: PATIENCE }
-    }
-
-    /// Runs until the client has its final response, or until nobody wants it any more.
-    pub async fn run(mut self, request: &[u8]) -> Result<(), Failure> {
-        let leader = self.recording.as_ref().and_then(Recording::leader);
-        let mut request = Cow::Borrowed(request);
-        loop {
-            let dropped = self.reply.dropped();
-            let unwanted = async {
-                dropped.await;
-                if let Some(leader) = leader {
-                    leader.deserted().await;
-                }
-            };
-            let unfinished = tokio::select! {
-                biased;
-                unfinished = self.stream(&request) => unfinished?,
-                () = unwanted => None,
-            };
-            let Some(done) = unfinished else { return Ok(()) };
-            let size = match self.reply.is_for_nobody() {
-                true => Page::of(&request).filter(|_| !self.is_in_vain()).map(|page| page.size),
-                false => Box::pin(self.pause(done.clone())).await,
-            };
-            let Some(size) = size else { return Ok(()) };
-            let cookie = Page::of(done.body()).map_or(&[][..], |page| page.cookie);
-            request = Page { size, cookie }.put_into(&request).into();
+        Self {
+            pool,
+            request: request.into(),
+            reply,
+            recording,
+            lease: None,
+            outside_pool: None,
+            batch: MessagesBuilder::default(),
+            progress: Progress::default(),
+            attempts: 0,
+            patience: PATIENCE,
         }
     }
 
-    /// Returns the final response instead of delivering it if another page follows.
-    async fn stream(&mut self, request: &[u8]) -> Result<Option<Frame>, Failure> {
-        let mut frame = match &mut self.lease {
-            Some(lease) => lease.ask(request).await?,
-            None => {
-                let (lease, first) = self.pool.ask(request).await?;
-                self.lease = Some(lease);
-                first
+    /// Runs until the client has its final response, or until nobody wants it any more.
+    pub async fn run(mut self) -> Result<(), Failure> {
+        let mut is_first_page = true;
+        loop {
+            let stop = self.attempt().await;
+            // The size of a later page is its client's choice, so others must not share a failure.
+            if let (Err(_), false, Some(recording)) = (&stop, is_first_page, &self.recording) {
+                recording.release_waiters();
             }
+            match stop? {
+                Stop::Finished => return Ok(()),
+                Stop::Interrupted => {}
+                Stop::PageEnded(done) => {
+                    let Some(size) = Box::pin(self.next_page_size(&done)).await else {
+                        return Ok(());
+                    };
+                    let cookie = Page::of(done.body()).map_or(&[][..], |page| page.cookie);
+                    self.request = Page { size, cookie }.put_into(&self.request).into();
+                    is_first_page = false;
+                }
+            }
+        }
+    }
+
+    /// Sends the request, on a new connection if it has none, and streams the responses.
+    async fn attempt(&mut self) -> Result<Stop, Failure> {
+        let mut place = None;
+        if self.lease.is_none() {
+            let unwanted = self.unwanted(Duration::ZERO);
+            place = tokio::select! {
+                biased;
+                () = unwanted => return Ok(Stop::Finished),
+                place = self.place() => Some(place?),
+            };
+        }
+        let unwanted = self.unwanted(GRACE);
+        tokio::select! {
+            biased;
+            stop = self.stream(place) => stop,
+            () = unwanted => Ok(Stop::Finished),
+        }
+    }
+
+    /// Completes once the client withdrew `grace` ago, and no other search waits for the answer.
+    fn unwanted(&self, grace: Duration) -> impl Future<Output = ()> + use<'a> {
+        let dropped = self.reply.dropped();
+        let leader = self.recording.as_ref().and_then(Recording::leader);
+        async move {
+            dropped.await;
+            if !grace.is_zero() {
+                sleep(grace).await;
+            }
+            if let Some(leader) = leader {
+                leader.deserted().await;
+            }
+        }
+    }
+
+    async fn place(&mut self) -> Result<Place, Failure> {
+        if self.attempts > MAX_RESUMES {
+            return Err(Failure::NotResumed);
+        }
+        self.attempts += 1;
+        self.outside_pool = None;
+        self.pool.place(self.reply.place_in_share().await).await
+    }
+
+    /// The first response that the client has not had. `place` is given if there is no lease.
+    async fn first_response(&mut self, place: Option<Place>) -> Result<Frame, Failure> {
+        let (lease, first) = match (&mut self.lease, place) {
+            (Some(lease), _) => return lease.ask(&self.request).await,
+            (None, Some(place)) if self.attempts > 1 => {
+                Box::pin(self.progress.resume(self.pool, place, &self.request)).await?
+            }
+            (None, place) => self.pool.ask(place, &self.request).await?,
         };
+        self.lease = Some(lease);
+        Ok(first)
+    }
+
+    async fn stream(&mut self, place: Option<Place>) -> Result<Stop, Failure> {
+        let mut frame = self.first_response(place).await?;
         let mut gathering = Some(Instant::now() + GATHERING);
         while !op::is_final(frame.op()) {
-            match &mut self.recording {
-                Some(recording) => recording.take(&frame, &mut self.batch).await?,
-                None => self.batch.push(frame.body()),
+            if self.take(&frame).await? == Taken::InDoubt {
+                return Ok(self.fall_back_to_relaying());
             }
             frame = match self.prompt_response(&mut gathering).await? {
                 Some(next) => next,
                 None => {
                     self.deliver_batch().await;
-                    if self.is_in_vain() {
-                        return Ok(None);
+                    match (self.is_in_vain(), &mut self.lease) {
+                        (true, _) => return Ok(Stop::Finished),
+                        (false, None) => return Ok(Stop::Interrupted),
+                        (false, Some(lease)) => lease.response().await?,
                     }
-                    self.lease().response().await?
                 }
             };
         }
+
         if let Some(recording) = &mut self.recording {
             recording.note_result(&frame);
         }
-        self.lease().has_state = Page::of(frame.body()).is_some_and(|page| !page.cookie.is_empty());
-        if self.lease().has_state {
+        if self.lease().has_more_pages() {
+            self.progress.end_page();
             self.deliver_batch().await;
-            return Ok(Some(frame));
+            return Ok(Stop::PageEnded(frame));
         }
         let born = self.lease().sent;
         self.lease = None;
@@ -120,8 +202,35 @@ impl<'a, 'r> Fetch<'a, 'r> {
             recording.finish(born);
             self.reply.settle(recording.why_stopped().map(Fate::Miss));
         }
-        self.deliver(messages).await;
-        Ok(None)
+        self.deliver(messages, true).await;
+        Ok(Stop::Finished)
+    }
+
+    /// Adds a response that is not final to the batch.
+    async fn take(&mut self, frame: &Frame) -> Result<Taken, Failure> {
+        let taken = match &mut self.recording {
+            Some(recording) => recording.take(frame, &mut self.batch).await?,
+            None => {
+                self.batch.push(frame.body());
+                Taken::Yes
+            }
+        };
+        if taken == Taken::Yes {
+            self.progress.add(frame);
+        }
+        Ok(taken)
+    }
+
+    /// Goes on with the client's own request, whose responses need no stripping.
+    fn fall_back_to_relaying(&mut self) -> Stop {
+        self.lease = None;
+        if let Some(recording) = self.recording.take() {
+            self.reply.settle(recording.why_stopped().map(Fate::Miss));
+            let own = recording.own_request();
+            self.request =
+                Page::of(&self.request).map_or(own.clone(), |it| it.put_into(&own)).into();
+        }
+        if self.is_in_vain() { Stop::Finished } else { Stop::Interrupted }
     }
 
     /// The next response if it has been read, or comes while the first batch is still `gathering`.
@@ -144,19 +253,25 @@ impl<'a, 'r> Fetch<'a, 'r> {
     }
 
     /// Ends a page, and returns the size of the next once the client asks for it.
-    async fn pause(&mut self, done: Frame) -> Option<u32> {
+    async fn next_page_size(&mut self, done: &Frame) -> Option<u32> {
+        if self.reply.is_for_nobody() {
+            return Page::of(&self.request).filter(|_| !self.is_in_vain()).map(|page| page.size);
+        }
+        if let Some(lease) = &mut self.lease {
+            lease.leave_share();
+        }
         let (resume, mut resumed) = oneshot::channel();
         self.reply.settle(self.recording.as_ref().and_then(Recording::why_stopped).map(Fate::Miss));
-        self.reply.send(Delivery::Pause { done, fetch: Paused(resume) });
+        self.reply.send(Delivery::Pause { done: done.clone(), fetch: Paused(resume) });
+
         let (reply, size) = match self.wait_briefly(&mut resumed).await {
             Some(resumed) => resumed.ok()?,
             None => {
-                // What was recorded now waits at the client's pace, so it counts as read-ahead.
-                let room = self.read_ahead(self.recording.as_ref().map_or(0, Recording::size));
-                if let (None, Some(recording)) = (&room, &mut self.recording) {
-                    recording.stop(MissReason::SlowClient);
+                if let Some(recording) = &mut self.recording {
+                    recording.move_to(&self.reply.budgets().waiting);
                 }
-                resumed.await.ok()?
+                // Many clients never ask for more, so only one that has come back may leave the pool.
+                self.wait_long(resumed, self.attempts > 1).await.ok()?
             }
         };
         self.reply.continue_in(reply);
@@ -168,7 +283,7 @@ impl<'a, 'r> Fetch<'a, 'r> {
     }
 
     fn lease(&mut self) -> &mut Lease {
-        self.lease.as_mut().expect("held from the first response to the last")
+        self.lease.as_mut().expect("held while responses come")
     }
 
     fn seal_batch(&mut self) -> Messages {
@@ -179,38 +294,40 @@ impl<'a, 'r> Fetch<'a, 'r> {
         messages
     }
 
+    /// The lease may be gone afterwards.
     async fn deliver_batch(&mut self) {
         let messages = self.seal_batch();
-        self.deliver(messages).await;
+        self.deliver(messages, false).await;
     }
 
-    async fn deliver(&mut self, messages: Messages) {
+    async fn deliver(&mut self, messages: Messages, is_last: bool) {
         if self.reply.is_wanted() {
             let room = self.room(messages.size()).await;
-            self.reply.send(Delivery::Part { messages, room, is_last: self.lease.is_none() });
+            self.reply.send(Delivery::Part { messages, room, is_last });
         }
     }
 
-    async fn room(&mut self, size: usize) -> Option<OwnedSemaphorePermit> {
+    async fn room(&mut self, size: usize) -> Option<Room> {
         if let Some(room) = self.reply.try_room(size).or_else(|| self.read_ahead(size)) {
             return Some(room);
         }
         Box::pin(self.wait_for_room(size)).await
     }
 
-    async fn wait_for_room(&mut self, size: usize) -> Option<OwnedSemaphorePermit> {
+    async fn wait_for_room(&mut self, size: usize) -> Option<Room> {
         if let Some(room) = self.wait_briefly(self.reply.room(size)).await {
             return room;
         }
         if let Some(recording) = &mut self.recording {
             recording.stop(MissReason::SlowClient);
         }
-        self.reply.room(size).await
+        self.wait_long(self.reply.room(size), true).await
     }
 
-    fn read_ahead(&self, size: usize) -> Option<OwnedSemaphorePermit> {
+    /// A fetch that is being recorded may run ahead of its client, since others wait for it.
+    fn read_ahead(&self, size: usize) -> Option<Room> {
         self.recording.as_ref().filter(|recording| recording.is_running())?;
-        self.proxy.read_ahead.clone().try_acquire_many_owned(size.try_into().ok()?).ok()
+        Some(Room::ReadAhead { _charge: self.reply.budgets().waiting.charge(size)? })
     }
 
     /// Waits for the client while patience lasts. After that, nobody else depends on this fetch.
@@ -223,12 +340,32 @@ impl<'a, 'r> Fetch<'a, 'r> {
                 return Some(result);
             }
         }
-        if let Some(lease) = &mut self.lease {
-            lease.leave_pool();
-        }
         if let Some(recording) = &self.recording {
             recording.release_waiters();
         }
         None
+    }
+
+    /// Waits for the client for as long as it takes: outside the pool, parked, or with no connection.
+    async fn wait_long<T>(&mut self, client: impl Future<Output = T>, may_leave_pool: bool) -> T {
+        let mut client = pin!(client);
+        let Some(lease) = self.lease.as_mut().filter(|lease| lease.is_in_pool()) else {
+            return client.await;
+        };
+        if may_leave_pool && let Some(permit) = self.reply.try_leave_pool() {
+            lease.leave_pool();
+            self.outside_pool = Some(permit);
+            return client.await;
+        }
+        tokio::select! {
+            biased;
+            ready = &mut client => return ready,
+            () = self.pool.park() => {}
+        }
+        self.lease = None;
+        if let Some(recording) = &mut self.recording {
+            recording.stop(MissReason::SlowClient);
+        }
+        client.await
     }
 }

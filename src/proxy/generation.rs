@@ -9,10 +9,9 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::RwLock;
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use super::{Background, Feeds, Partitions, Proxy};
+use super::{Background, Budgets, Feeds, Partitions, Proxy};
 use crate::cache::{Change, Store};
 use crate::clock::Time;
 use crate::config::Config;
@@ -23,8 +22,6 @@ use crate::policy::Rules;
 use crate::tls::{self, TlsError};
 use crate::upstream::Servers;
 
-/// How far all fetches together may run ahead of clients that read slowly.
-const READ_AHEAD: usize = 64 << 20;
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
@@ -80,14 +77,16 @@ impl Proxy {
             partitions,
             feeds,
             known_schema: same_directory.map(|it| it.known_schema.clone()).unwrap_or_default(),
+            writers: same_directory.map(|it| it.writers.clone()).unwrap_or_default(),
             fleet,
             directory_since: same_directory.map_or(generation, |it| it.directory_since),
             metrics: earlier.map(|it| it.metrics.clone()).unwrap_or_default(),
             access_log: earlier.map(|it| it.access_log.clone()).unwrap_or_default(),
             store: earlier.map_or_else(new_store, |it| it.store.clone()),
             cookie_prefix: earlier.map_or(fastrand::u64(..).to_be_bytes(), |it| it.cookie_prefix),
-            read_ahead: earlier
-                .map_or_else(|| Arc::new(Semaphore::new(READ_AHEAD)), |it| it.read_ahead.clone()),
+            budgets: earlier
+                .map_or_else(|| Budgets::new(config.cache.max_size.0), |it| it.budgets.clone()),
+            pins: earlier.map(|it| it.pins.clone()).unwrap_or_default(),
             latest: earlier.map(|it| it.latest.clone()).unwrap_or_default(),
             config,
         }))

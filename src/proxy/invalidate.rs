@@ -6,11 +6,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tracing::debug;
 
-use super::{Partitions, Proxy};
+use super::{Partitions, Proxy, Writer};
 use crate::cache::Change;
 use crate::clock::Time;
 use crate::metrics::{Source, Word};
-use crate::policy::{Schema, WriteOutcome};
+use crate::policy::{Schema, Write, WriteOutcome};
 use crate::upstream::{Failure, subschema};
 
 const SCHEMA_LIFETIME: Duration = Duration::from_secs(300);
@@ -25,13 +25,27 @@ pub struct KnownSchema {
 
 impl Proxy {
     /// Must be called before the client hears of the outcome.
-    pub fn finish_write(&self, change: &Change, outcome: WriteOutcome) {
-        match outcome {
-            WriteOutcome::Applied => self.invalidate(change, Source::Write),
-            WriteOutcome::Unknown => {
-                self.spread(change, self.config.upstream.timeout, Source::Write)
+    ///
+    /// Anyone can leave a write's outcome unknown, as by making the directory hang up. So that counts
+    /// in full only for a writer whom the directory has let write before.
+    pub fn finish_write(&self, write: &Write, outcome: WriteOutcome, writer: &mut Writer) {
+        let unsettled = match outcome {
+            WriteOutcome::Unknown => self.config.upstream.timeout,
+            _ => Duration::ZERO,
+        };
+        let counts_in_full = match outcome {
+            WriteOutcome::Refused => return,
+            WriteOutcome::Applied => {
+                self.writers.accept(writer);
+                true
             }
-            WriteOutcome::Refused => {}
+            WriteOutcome::PartlyApplied => true,
+            WriteOutcome::Touched | WriteOutcome::Unknown => self.writers.has_accepted(writer),
+        };
+        if counts_in_full {
+            self.spread(&write.change, unsettled, Source::Write);
+        } else if let Some(entry) = &write.entry {
+            self.spread(&Change::Held(entry.clone()), unsettled, Source::Write);
         }
     }
 
@@ -44,25 +58,25 @@ impl Proxy {
         self.record(change, unsettled, Time::now(), source);
         // A client's own connection may be older than the fleet's settings.
         if let Some(fleet) = self.latest.get().and_then(|latest| latest.fleet.clone()) {
-            fleet.publish(change.encode(unsettled));
+            match change {
+                Change::Held(_) => fleet.publish_unless_busy(change.encode(unsettled)),
+                _ => fleet.publish(change.encode(unsettled)),
+            }
         }
     }
 
     /// `unsettled` is for how long after `time` the change may yet take effect.
     pub(super) fn record(&self, change: &Change, unsettled: Duration, time: Time, source: Source) {
         let invalidations = &self.store.invalidations;
-        if !unsettled.is_zero() {
-            invalidations.unsettle(time..time + unsettled);
-        }
         match change {
             Change::Attributes(dn, names) => {
                 let touched = self.latest.get().and_then(|latest| latest.touched_by(names));
                 let whole = || Change::Entry(dn.clone());
                 let change =
                     touched.map_or_else(whole, |oids| Change::Attributes(dn.clone(), oids));
-                invalidations.record(&change, time);
+                invalidations.record(&change, time, unsettled);
             }
-            change => invalidations.record(change, time),
+            change => invalidations.record(change, time, unsettled),
         }
         self.metrics.invalidations[source].increment();
         debug!(everything = *change == Change::Everything, "{} invalidates", source.word());

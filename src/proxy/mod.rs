@@ -1,6 +1,7 @@
 //! Joins the cache and the directory: a search's path, and what a write does to the cache.
 
 mod agenda;
+mod budget;
 mod explain;
 mod fetch;
 mod flight;
@@ -13,13 +14,14 @@ mod quirks;
 mod recording;
 mod refresh;
 mod reply;
+mod resume;
 mod search;
 mod share;
 mod watch;
+mod writers;
 
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
@@ -30,15 +32,19 @@ use crate::ldap::{self, Search};
 use crate::metrics::{AccessLog, Fate, Metrics};
 use crate::policy::Rules;
 use crate::upstream::Servers;
+pub use budget::Pin;
+use budget::{Budgets, Pins};
 use flight::Flights;
 use generation::Latest;
 use invalidate::KnownSchema;
 use partitions::Partitions;
 use quirks::Quirks;
 use refresh::Background;
-pub use reply::{Delivery, Inbox, Parcel, Paused};
+pub use reply::{Delivery, Inbox, Parcel, Paused, Room};
 pub use search::{Asker, Job, Route};
 use watch::Feeds;
+pub use writers::Writer;
+use writers::Writers;
 
 /// What all client connections share, under one configuration. A reload makes the next generation.
 pub struct Proxy {
@@ -56,6 +62,7 @@ pub struct Proxy {
     pub partitions: Arc<Partitions>,
     pub feeds: Arc<Feeds>,
     known_schema: Arc<KnownSchema>,
+    writers: Arc<Writers>,
     /// The first generation that had this directory. Older answers and binds are worth nothing.
     pub directory_since: u32,
 
@@ -68,7 +75,8 @@ pub struct Proxy {
     pub store: Arc<Store>,
     /// Starts every paging cookie that this process mints, to tell them from the directory's.
     pub cookie_prefix: [u8; 8],
-    read_ahead: Arc<Semaphore>,
+    budgets: Budgets,
+    pins: Arc<Pins>,
     latest: Arc<Latest>,
 }
 

@@ -1,35 +1,27 @@
 //! Carries the cache over a restart.
 
+use std::io::{self, Read, Seek};
+
 use aws_lc_rs::digest::{SHA256, digest};
-use tracing::{info, warn};
 
 use super::Proxy;
-use crate::cache::snapshot::{self, Moment, Origin};
+use crate::cache::snapshot::{Moment, Origin, SnapshotPath, format};
 use crate::clock::Time;
 use crate::ldap::ber;
 
 impl Proxy {
-    pub fn load_snapshot(&self) {
-        let Some(path) = &self.config.cache.snapshot else { return };
-        let adopt = |record| drop(self.adopt(record));
-        match snapshot::consume(path, &self.origin(), Moment::now(), adopt) {
-            Ok(()) => info!(answers = self.store.answers(Time::now()).count(), "snapshot loaded"),
-            Err(cause) => {
-                warn!(path = %path.display(), %cause, "starting cold, without the snapshot")
-            }
-        }
+    /// Returns how many answers the cache has afterwards.
+    pub fn load_snapshot(&self, file: impl Read + Seek) -> io::Result<usize> {
+        format::read(file, &self.origin(), Moment::now(), |record| drop(self.adopt(record)))?;
+        Ok(self.store.answers(Time::now()).count())
     }
 
-    /// No write may be in flight any more.
-    pub fn save_snapshot(&self) {
-        let Some(path) = &self.config.cache.snapshot else { return };
+    /// Returns how many answers it saved. No write may be in flight any more.
+    pub fn save_snapshot(&self, path: SnapshotPath) -> io::Result<usize> {
         let now = Moment::now();
         let answers = (self.store.answers(now.time))
             .filter(|it| !it.is_provisional && it.generation >= self.directory_since);
-        match snapshot::save(path, &self.origin(), now, answers) {
-            Ok(answers) => info!(answers, "snapshot saved"),
-            Err(cause) => warn!(path = %path.display(), %cause, "cannot save the snapshot"),
-        }
+        path.save(&self.origin(), now, answers)
     }
 
     /// The order of upstreams and accounts does not matter. Stored snapshots depend on this.

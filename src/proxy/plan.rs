@@ -7,7 +7,7 @@ use crate::cache::{Answer, Content, Detail, Key, Partition, Reach, Record};
 use crate::clock::Time;
 use crate::ldap::{self, Dn, Match, ResultCode, Scope, Search, filter};
 use crate::metrics::BypassReason;
-use crate::policy::{self, Schema, Terms, propagation};
+use crate::policy::{self, Schema, Selection, Terms, propagation};
 use crate::upstream::Pool;
 
 /// An answer with more entries is dropped by any modify in its scope, which keeps its check quick.
@@ -28,8 +28,11 @@ impl Proxy {
     pub(super) fn plan(&self, partition: Partition, search: &Search) -> Result<Plan, BypassReason> {
         let pool = self.partitions.pool(partition).ok_or(BypassReason::Private)?;
         let filter = filter::check(search.filter, self.config.limits.max_filter_depth);
-        if filter.is_err() || search.attributes().is_err() {
+        let (Ok(()), Ok(attributes)) = (filter, search.attributes()) else {
             return Err(BypassReason::Undecodable);
+        };
+        if Selection::is_too_long(&attributes) {
+            return Err(BypassReason::LargeRequest);
         }
         let base = Dn::parse(search.base);
         policy::bypass_reason(search, base.as_ref()).map_or(Ok(()), Err)?;
@@ -57,29 +60,37 @@ impl Proxy {
     /// Content that was judged before has a `deadline`, which can only be brought forward.
     pub(super) fn judge(&self, plan: &Plan, content: Content, deadline: Option<Time>) -> Answer {
         let Plan { key, terms, .. } = plan;
-        let mut times = match deadline {
+        let times = match deadline {
             None => terms.timetable(&content, fastrand::f64(), Time::NEVER),
             Some(deadline) => terms.timetable(&content, 0.0, deadline),
         };
-        // A write whose outcome is unknown may land until then, so the copy is worth nothing after.
-        // Older content that was judged before has been held against earlier such writes.
-        let unsettled = self.store.invalidations.unsettled();
-        let is_provisional = terms.rule.invalidate_on_write
-            && content.born < unsettled.end
-            && (deadline.is_none() || content.born >= unsettled.start);
-        if is_provisional {
-            for time in [&mut times.deadline, &mut times.stale_until, &mut times.keep_until] {
-                *time = unsettled.end.min(*time);
-            }
-        }
         let reach = plan.reach_of(&content);
         let schema = self.schema();
         let detail = schema.as_ref().and_then(|schema| plan.detail_of(&content, schema));
         let coverage =
             self.store.invalidations.coverage(reach, terms.rule.invalidate_on_write, detail);
         let mut answer = Answer::new(key.clone(), content, times, coverage, terms.count_down_ttl);
-        (answer.generation, answer.is_provisional) = (self.generation, is_provisional);
+        answer.generation = self.generation;
+        if let Some(end) = self.last_landing(&answer, deadline.is_some()) {
+            let times = &mut answer.times;
+            for time in [&mut times.deadline, &mut times.stale_until, &mut times.keep_until] {
+                *time = end.min(*time);
+            }
+            answer.is_provisional = true;
+        }
         answer
+    }
+
+    /// Until when a write of unknown outcome may yet outdate the answer, which is worth nothing after.
+    fn last_landing(&self, answer: &Answer, was_judged_before: bool) -> Option<Time> {
+        let (invalidations, born) = (&self.store.invalidations, answer.content.born);
+        let unsettled = invalidations.unsettled();
+        // Older content that was judged before has been held against earlier such writes.
+        let is_exposed = born < unsettled.end
+            && (!was_judged_before || born >= unsettled.start)
+            && answer.coverage.heeds_writes();
+        let of_its_entries = invalidations.held.affecting(answer).map(|write| write.end);
+        is_exposed.then_some(unsettled.end).into_iter().chain(of_its_entries).min()
     }
 
     /// The stored answer under this generation's rules. It may have expired, but is not spoiled.
@@ -119,7 +130,7 @@ impl Proxy {
             let (_, request) = key.open()?;
             propagation::lookup_term(&Search::parse(&request).ok()?, &rule.propagate)?;
         }
-        let is_allowed = content.messages.size() <= self.config.cache.max_result_size.0
+        let is_allowed = content.messages.size() <= self.config.cache.largest_answer()
             && content.basis.heeds_dns == rule.dns_ttl;
         is_allowed.then(|| self.judge(plan, content, Some(deadline)))
     }

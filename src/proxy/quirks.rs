@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use crate::ldap::{Entry, build};
+use crate::ldap::control::{self, Controls};
+use crate::ldap::{self, Entry, ResultCode, build};
 use crate::policy::Doubt;
 use crate::upstream::{Failure, Pool};
 
@@ -25,17 +26,26 @@ pub struct Quirks {
     asking: tokio::sync::Mutex<()>,
 }
 
+/// How to read an entry again as its search saw it.
+#[derive(Clone, Copy)]
+pub struct Probe<'a> {
+    pub pool: &'a Arc<Pool>,
+    pub dn: &'a [u8],
+    /// The search's. They may be what makes the entry visible, as ManageDsaIT does a referral.
+    pub controls: Controls<'a>,
+}
+
 impl Quirks {
-    /// `dn` was just seen with the attribute in doubt. `None` if it no longer has it.
+    /// The probe's entry was just seen with the attribute in doubt. `None` if it no longer has it,
+    /// or the directory will not show it now.
     pub async fn settle(
         &self,
-        doubt: &Doubt,
-        dn: &[u8],
-        pool: &Arc<Pool>,
+        doubt: Doubt<'_>,
+        probe: Probe<'_>,
     ) -> Result<Option<bool>, Failure> {
         let hash = std::hash::BuildHasher::hash_one(&self.hasher, doubt);
         match self.known(hash) {
-            None => Box::pin(self.ask(hash, doubt, dn, pool)).await,
+            None => Box::pin(self.ask(hash, doubt, probe)).await,
             known => Ok(known),
         }
     }
@@ -47,17 +57,18 @@ impl Quirks {
     async fn ask(
         &self,
         hash: u64,
-        doubt: &Doubt,
-        dn: &[u8],
-        pool: &Arc<Pool>,
+        doubt: Doubt<'_>,
+        probe: Probe<'_>,
     ) -> Result<Option<bool>, Failure> {
         let _asking = self.asking.lock().await;
         if let Some(comes) = self.known(hash) {
             return Ok(Some(comes));
         }
-        let comes = shows(pool, dn, &doubt.selectors, &doubt.attribute).await?;
+        let Some(comes) = probe.shows(doubt.selectors, doubt.attribute).await? else {
+            return Ok(None);
+        };
         // An absence proves something only if the attribute is still there.
-        if !comes && !shows(pool, dn, &[&doubt.attribute], &doubt.attribute).await? {
+        if !comes && probe.shows(&[doubt.attribute], doubt.attribute).await? != Some(true) {
             return Ok(None);
         }
         let mut settled = self.settled.write();
@@ -69,21 +80,26 @@ impl Quirks {
     }
 }
 
-/// Whether `dn` comes with `attribute`, in that spelling, when `selectors` are asked for.
-async fn shows(
-    pool: &Arc<Pool>,
-    dn: &[u8],
-    selectors: &[impl AsRef<[u8]>],
-    attribute: &[u8],
-) -> Result<bool, Failure> {
-    let request = build::read_entry(dn, selectors);
-    let (mut lease, first) = pool.ask_beyond_size(&request).await?;
-    let mut is_shown = false;
-    let visit = |body: &[u8]| {
-        if let Ok(entry) = Entry::parse(body) {
-            is_shown |= entry.attributes().any(|shown| shown.name.eq_ignore_ascii_case(attribute));
+impl Probe<'_> {
+    /// Whether the entry comes with `attribute`, in that spelling, when `selectors` are asked for.
+    /// `None` unless the directory returns the entry, and success.
+    async fn shows(self, selectors: &[&[u8]], attribute: &[u8]) -> Result<Option<bool>, Failure> {
+        let mut request = build::read_entry(self.dn, selectors);
+        self.controls.put(&mut request);
+        // These two would leave state on the connection, and mean nothing for one entry.
+        for oid in [control::PAGED_RESULTS, control::SORT] {
+            request = control::replace(&request, oid, |_, _| {});
         }
-    };
-    lease.read_on(&request, first, visit).await?;
-    Ok(is_shown)
+
+        let (mut lease, first) = self.pool.ask(None, &request).await?;
+        let mut is_shown = None;
+        let visit = |body: &[u8]| {
+            if let Ok(entry) = Entry::parse(body) {
+                is_shown =
+                    Some(entry.attributes().any(|it| it.name.eq_ignore_ascii_case(attribute)));
+            }
+        };
+        let done = lease.read_on(&request, first, visit).await?;
+        Ok(is_shown.filter(|_| ldap::has_code(done.body(), ResultCode::Success)))
+    }
 }

@@ -2,22 +2,28 @@
 
 use std::sync::Arc;
 
-use crate::metrics::MissReason;
 use tracing::warn;
 
 use super::Proxy;
+use super::budget::{Budget, Charge};
 use super::flight::{Landing, Leader};
 use super::plan::Plan;
+use super::quirks::Probe;
 use crate::cache::{Answer, Basis, Content, Key, Record};
 use crate::clock::Time;
 use crate::ldap::{
-    self, AttributeType, Edit, Entry, Frame, Messages, MessagesBuilder, ResultCode, Search, op,
+    self, AttributeType, Edit, Entry, Frame, Messages, MessagesBuilder, Search, control, op,
 };
-use crate::policy::{EntryLifetime, Fingerprint, Selection, Verdict, propagation};
+use crate::metrics::MissReason;
+use crate::policy::{self, EntryLifetime, Fingerprint, Selection, Verdict, propagation};
 use crate::upstream::Failure;
 
 /// timeLimitExceeded, busy, unavailable and other, which say nothing against an earlier copy.
 const PASSING_ERRORS: [i64; 4] = [3, 51, 52, 80];
+/// A recording up to this size counts against no budget, so that it is stored whatever others do.
+const FREE_SIZE: usize = 256 * 1024;
+/// Servers return each added attribute under very few spellings.
+const MAX_SETTLED: usize = 64;
 
 pub struct Recording<'a> {
     proxy: &'a Proxy,
@@ -33,6 +39,20 @@ pub struct Recording<'a> {
     twins: Vec<Vec<u8>>,
     /// Or why the answer is not stored. Entries are then still stripped.
     kept: Result<MessagesBuilder, MissReason>,
+    budget: Arc<Budget>,
+    /// For `kept`, once that is large.
+    charge: Option<Charge>,
+    /// The attributes that were in doubt, each with whether the client gets it.
+    settled: Vec<(Vec<u8>, bool)>,
+}
+
+/// What became of a response.
+#[derive(PartialEq)]
+pub enum Taken {
+    Yes,
+    /// The directory would not tell whether the client is to see one of the entry's attributes.
+    /// Only the client's own request can give the right entry now.
+    InDoubt,
 }
 
 impl<'a> Recording<'a> {
@@ -43,10 +63,11 @@ impl<'a> Recording<'a> {
         plan: &'a Plan,
         leader: Option<&'a Leader<'a>>,
         earlier: Option<Arc<Answer>>,
+        budget: Arc<Budget>,
     ) -> (Self, Vec<u8>) {
         let asked = search.attributes().unwrap_or_default();
-        let selection = Selection::new(asked, plan.terms.extra_attributes());
-        let request = search.with_attributes(selection.widened());
+        let selection = Selection::new(&asked, plan.terms.extra_attributes());
+        let request = search.with_attributes(selection.widened(&asked));
         let recording = Self {
             proxy,
             search,
@@ -58,12 +79,20 @@ impl<'a> Recording<'a> {
             fingerprint: plan.terms.rule.revalidate.then(Box::default),
             twins: Vec::new(),
             kept: Ok(MessagesBuilder::default()),
+            budget,
+            charge: None,
+            settled: Vec::new(),
         };
         (recording, request)
     }
 
     pub fn leader(&self) -> Option<&'a Leader<'a>> {
         self.leader
+    }
+
+    /// The client's request, with no attributes added.
+    pub fn own_request(&self) -> Vec<u8> {
+        self.search.to_body()
     }
 
     pub fn is_running(&self) -> bool {
@@ -74,7 +103,19 @@ impl<'a> Recording<'a> {
         self.kept.as_ref().err().copied()
     }
 
-    pub fn size(&self) -> usize {
+    /// Charges what was recorded to `waiting`, because it now waits for the client. Without room
+    /// there, the recording stops.
+    pub fn move_to(&mut self, waiting: &Arc<Budget>) {
+        if self.is_running() {
+            self.charge = None;
+            self.budget = Arc::clone(waiting);
+            if !self.reserve(self.size()) {
+                self.stop(MissReason::SlowClient);
+            }
+        }
+    }
+
+    fn size(&self) -> usize {
         self.kept.as_ref().map_or(0, MessagesBuilder::size)
     }
 
@@ -83,7 +124,7 @@ impl<'a> Recording<'a> {
         &mut self,
         frame: &Frame,
         batch: &mut MessagesBuilder,
-    ) -> Result<(), Failure> {
+    ) -> Result<Taken, Failure> {
         if let Some(fingerprint) = &mut self.fingerprint {
             fingerprint.include(frame.body());
         }
@@ -92,11 +133,14 @@ impl<'a> Recording<'a> {
                 self.rule_out(MissReason::Incomplete);
             }
             batch.push(frame.body());
-            return Ok(());
+            return Ok(Taken::Yes);
         }
         let entry = Entry::parse(frame.body())?;
         self.note(&entry);
-        let (removed, shows_lifetime) = self.sort_attributes(&entry).await?;
+        let Some((removed, shows_lifetime)) = self.sort_attributes(&entry).await? else {
+            self.stop(MissReason::Changed);
+            return Ok(Taken::InDoubt);
+        };
         batch.push_with(shows_lifetime, |out| {
             if removed.is_empty() {
                 return out.extend_from_slice(frame.body());
@@ -106,13 +150,16 @@ impl<'a> Recording<'a> {
                 |it| if removed.contains(&it.name) { Edit::Remove } else { Edit::Keep },
             );
         });
-        Ok(())
+        Ok(Taken::Yes)
     }
 
     /// Records what went to the client.
     pub fn keep(&mut self, messages: &Messages) {
-        if self.size() + messages.size() > self.proxy.config.cache.max_result_size.0 {
+        let size = self.size() + messages.size();
+        if size > self.proxy.config.cache.largest_answer() {
             self.rule_out(MissReason::TooLarge);
+        } else if self.is_running() && !self.reserve(size) {
+            self.stop(MissReason::NoRoom);
         } else if let Ok(kept) = &mut self.kept {
             kept.append(messages);
         }
@@ -120,11 +167,10 @@ impl<'a> Recording<'a> {
 
     /// Takes note of a final response, of which each page has one.
     pub fn note_result(&mut self, done: &Frame) {
-        let is_complete = [ResultCode::Success, ResultCode::NoSuchObject]
-            .into_iter()
-            .any(|code| done.op() == op::SEARCH_DONE && ldap::has_code(done.body(), code));
-        if !is_complete {
-            if ldap::result_code(done.body()).is_ok_and(|code| PASSING_ERRORS.contains(&code)) {
+        let done = done.body();
+        if !policy::is_complete(done) {
+            let is_passing = ldap::result_code(done).is_ok_and(|it| PASSING_ERRORS.contains(&it));
+            if is_passing || control::reports_failed_sort(done) {
                 self.earlier = None;
             }
             self.rule_out(MissReason::Incomplete);
@@ -168,6 +214,7 @@ impl<'a> Recording<'a> {
     pub fn stop(&mut self, reason: MissReason) {
         if self.is_running() {
             self.kept = Err(reason);
+            self.charge = None;
         }
         self.release_waiters();
     }
@@ -175,6 +222,18 @@ impl<'a> Recording<'a> {
     pub fn release_waiters(&self) {
         if let Some(leader) = self.leader {
             leader.land(Landing::Unshareable);
+        }
+    }
+
+    /// Tells whether the budget has room for a recording of `size`.
+    fn reserve(&mut self, size: usize) -> bool {
+        match &mut self.charge {
+            _ if size <= FREE_SIZE => true,
+            Some(charge) => charge.grow_to(size),
+            None => {
+                self.charge = self.budget.charge(size);
+                self.charge.is_some()
+            }
         }
     }
 
@@ -226,23 +285,34 @@ impl<'a> Recording<'a> {
         self.check_lifetime();
     }
 
-    /// The names of the attributes to remove, and whether one that stays is a lifetime.
+    /// The names of the attributes to remove, and whether one that stays is a lifetime. `None` if
+    /// one is left in doubt.
     async fn sort_attributes<'e>(
         &mut self,
         entry: &Entry<'e>,
-    ) -> Result<(Vec<&'e [u8]>, bool), Failure> {
+    ) -> Result<Option<(Vec<&'e [u8]>, bool)>, Failure> {
         let (mut removed, mut shows_lifetime) = (Vec::new(), false);
         for attribute in entry.attributes() {
             let stays = match self.selection.verdict(entry, &attribute) {
                 Verdict::Keep => true,
                 Verdict::Remove => false,
                 Verdict::Ask(doubt) => {
-                    let settled =
-                        self.proxy.quirks.settle(&doubt, entry.dn, &self.plan.pool).await?;
-                    settled.unwrap_or_else(|| {
-                        self.rule_out(MissReason::Changed);
-                        true
-                    })
+                    match self.settled.iter().find(|it| it.0 == attribute.name) {
+                        Some((_, stays)) => *stays,
+                        None => {
+                            let probe = Probe {
+                                pool: &self.plan.pool,
+                                dn: entry.dn,
+                                controls: self.search.controls,
+                            };
+                            let settled = self.proxy.quirks.settle(doubt, probe).await?;
+                            let Some(stays) = settled else { return Ok(None) };
+                            if self.settled.len() < MAX_SETTLED {
+                                self.settled.push((attribute.name.to_vec(), stays));
+                            }
+                            stays
+                        }
+                    }
                 }
             };
             if stays {
@@ -253,6 +323,6 @@ impl<'a> Recording<'a> {
                 removed.push(attribute.name);
             }
         }
-        Ok((removed, shows_lifetime))
+        Ok(Some((removed, shows_lifetime)))
     }
 }

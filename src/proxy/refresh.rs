@@ -20,7 +20,7 @@ use crate::clock::Time;
 use crate::config::Preload;
 use crate::ldap::{self, ResultCode, Search};
 use crate::metrics::Word;
-use crate::policy::{Fingerprint, STAMPS};
+use crate::policy::{self, Fingerprint, STAMPS};
 use crate::upstream::Failure;
 
 /// How often reloads and preloads look at the time. It also merges a burst of invalidations.
@@ -156,7 +156,7 @@ impl Proxy {
                 return Ok(());
             }
         };
-        let (copy, mut reply) = (self.copy_of(&plan.key), Reply::for_nobody());
+        let (copy, mut reply) = (self.copy_of(&plan.key), Reply::for_nobody(self));
         let result =
             self.update(&search, plan, leader.as_ref(), copy, Time::ZERO, &mut reply).await;
         self.metrics.refreshes.increment();
@@ -176,6 +176,7 @@ impl Proxy {
         let done = plan.pool.read(&request, |body| fingerprint.include(body)).await?;
         let validator = copy.content.validator.as_deref();
         let is_same = ldap::has_code(done.body(), ResultCode::Success)
+            && policy::is_complete(done.body())
             && fingerprint.finish(validator, Time::now()).as_ref() == validator;
         let content = Content { confirmed: asked, ..copy.content.clone() };
         let renewed = Arc::new(self.judge(plan, content, None));

@@ -6,6 +6,8 @@ use std::task::{Context, Poll};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::Proxy;
+use super::budget::{Budgets, Charge, Pin, Pins};
 use crate::cache::Answer;
 use crate::ldap::{Frame, MessageId, Messages, MessagesBuilder, build};
 use crate::metrics::{BypassReason, Fate};
@@ -18,7 +20,25 @@ const WINDOW: usize = 256 * 1024;
 pub struct Inbox {
     sender: mpsc::UnboundedSender<Parcel>,
     receiver: mpsc::UnboundedReceiver<Parcel>,
+    share: Share,
+    pins: Arc<Pins>,
+}
+
+/// What all the fetches of one client may take together.
+#[derive(Clone)]
+struct Share {
     window: Arc<Semaphore>,
+    /// Places in the pool. A fetch that the client has abandoned keeps its place until it has ended.
+    places: Arc<Semaphore>,
+    /// The one connection that may go on outside the pool, at the client's pace.
+    outside_pool: Arc<Semaphore>,
+    budgets: Budgets,
+}
+
+/// Counts responses against a bound until they are in their client's outbox.
+pub enum Room {
+    Window { _permit: OwnedSemaphorePermit },
+    ReadAhead { _charge: Charge },
 }
 
 pub struct Parcel {
@@ -33,7 +53,7 @@ pub struct Parcel {
 pub enum Delivery {
     Part {
         messages: Messages,
-        room: Option<OwnedSemaphorePermit>,
+        room: Option<Room>,
         is_last: bool,
     },
     Answer(Arc<Answer>),
@@ -49,21 +69,37 @@ pub enum Delivery {
 /// A fetch that waits to be given the way back and the size for its next page. Dropping this ends it.
 pub struct Paused(pub(super) oneshot::Sender<(Reply, u32)>);
 
-impl Default for Inbox {
-    fn default() -> Self {
-        let (sender, receiver) = mpsc::unbounded_channel();
-        Self { sender, receiver, window: Arc::new(Semaphore::new(WINDOW)) }
+impl Share {
+    fn new(proxy: &Proxy, budgets: Budgets) -> Self {
+        let [window, places, outside_pool] =
+            [WINDOW, proxy.config.upstream.client_share(), 1].map(Semaphore::new).map(Arc::new);
+        Self { window, places, outside_pool, budgets }
     }
 }
 
 impl Inbox {
+    pub fn new(proxy: &Proxy) -> Self {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        let share = Share::new(proxy, proxy.budgets.half());
+        Self { sender, receiver, share, pins: Arc::clone(&proxy.pins) }
+    }
+
+    /// Takes up a pool of another size, for the requests to come.
+    pub fn resize_share(&mut self, places: usize) {
+        self.share.places = Arc::new(Semaphore::new(places));
+    }
+
+    /// Keeps an answer alive for the client's later pages, if there is room for that.
+    pub fn pin(&self, answer: &Arc<Answer>) -> Option<Arc<Pin>> {
+        self.pins.pin(answer, &self.share.budgets.waiting)
+    }
+
     /// The way back for one request with the tag `op`. Dropping the guard withdraws the request.
     pub fn reply(&self, id: MessageId, ticket: u64, op: u8) -> (Reply, DropGuard) {
         let dropped = CancellationToken::new();
         let guard = dropped.clone().drop_guard();
-        let (sender, window) = (self.sender.clone(), Arc::clone(&self.window));
-        let sender = Some(sender);
-        (Reply { id, ticket, op, fate: None, sender, window, dropped, has_begun: false }, guard)
+        let (sender, share) = (Some(self.sender.clone()), self.share.clone());
+        (Reply { id, ticket, op, fate: None, sender, share, dropped, has_begun: false }, guard)
     }
 
     pub fn poll_receive(&mut self, cx: &mut Context) -> Poll<Option<Parcel>> {
@@ -80,23 +116,14 @@ pub struct Reply {
     sender: Option<mpsc::UnboundedSender<Parcel>>,
     /// The client has had part of an answer, so it can be given no other.
     pub(super) has_begun: bool,
-    window: Arc<Semaphore>,
+    share: Share,
     dropped: CancellationToken,
 }
 
 impl Reply {
-    pub(super) fn for_nobody() -> Self {
-        let (window, dropped) = (Arc::new(Semaphore::new(0)), CancellationToken::new());
-        Self {
-            id: 0,
-            ticket: 0,
-            op: 0,
-            fate: None,
-            sender: None,
-            has_begun: false,
-            window,
-            dropped,
-        }
+    pub(super) fn for_nobody(proxy: &Proxy) -> Self {
+        let (share, dropped) = (Share::new(proxy, proxy.budgets.clone()), CancellationToken::new());
+        Self { id: 0, ticket: 0, op: 0, fate: None, sender: None, has_begun: false, share, dropped }
     }
 
     pub(super) fn is_for_nobody(&self) -> bool {
@@ -140,18 +167,30 @@ impl Reply {
         self.send(Delivery::Part { messages: messages.take(), room: None, is_last: true });
     }
 
-    pub(super) fn try_room(&self, size: usize) -> Option<OwnedSemaphorePermit> {
-        Arc::clone(&self.window).try_acquire_many_owned(size.min(WINDOW) as u32).ok()
+    pub(super) fn try_room(&self, size: usize) -> Option<Room> {
+        let permit = Arc::clone(&self.share.window).try_acquire_many_owned(size.min(WINDOW) as u32);
+        Some(Room::Window { _permit: permit.ok()? })
     }
 
     /// `None` if the client withdraws first.
-    pub(super) fn room(
-        &self,
-        size: usize,
-    ) -> impl Future<Output = Option<OwnedSemaphorePermit>> + use<> {
-        let room = Arc::clone(&self.window).acquire_many_owned(size.min(WINDOW) as u32);
+    pub(super) fn room(&self, size: usize) -> impl Future<Output = Option<Room>> + use<> {
+        let permit = Arc::clone(&self.share.window).acquire_many_owned(size.min(WINDOW) as u32);
         let dropped = self.dropped.clone();
-        async move { dropped.run_until_cancelled(room).await?.ok() }
+        async move { Some(Room::Window { _permit: dropped.run_until_cancelled(permit).await?.ok()? }) }
+    }
+
+    /// Waits until the client may take another place in the pool.
+    pub(super) async fn place_in_share(&self) -> Option<OwnedSemaphorePermit> {
+        Arc::clone(&self.share.places).acquire_owned().await.ok()
+    }
+
+    /// `None` if another of the client's fetches has left the pool.
+    pub(super) fn try_leave_pool(&self) -> Option<OwnedSemaphorePermit> {
+        Arc::clone(&self.share.outside_pool).try_acquire_owned().ok()
+    }
+
+    pub(super) fn budgets(&self) -> &Budgets {
+        &self.share.budgets
     }
 
     pub(super) fn is_wanted(&self) -> bool {

@@ -18,7 +18,7 @@ use crate::ldap::filter::{self, FilterError};
 use crate::ldap::paging::Page;
 use crate::ldap::{ResultCode, Search};
 use crate::metrics::{BypassReason, Fate, MissReason};
-use crate::policy;
+use crate::policy::{self, MAX_SEARCH_SIZE};
 use crate::upstream::{Failure, Pool};
 
 /// How long a search with a stale copy at hand waits for servers that are known to be down.
@@ -71,6 +71,7 @@ impl Proxy {
         };
         // Only what has a plan is ever stored, so a hit can skip the checks that go into one.
         if let Some(partition) = asker.partition
+            && body.len() <= MAX_SEARCH_SIZE
             && let Some(answer) = self.copy_of(keys.build(partition, &search))
             && now < answer.times.deadline
             && answer.content.born > asker.not_before
@@ -81,10 +82,10 @@ impl Proxy {
             }
             return Route::Hit(answer);
         }
-        self.route_past_the_store(asker, &search)
+        self.route_past_the_store(asker, &search, body.len())
     }
 
-    fn route_past_the_store(&self, asker: Asker, search: &Search) -> Route {
+    fn route_past_the_store(&self, asker: Asker, search: &Search, size: usize) -> Route {
         if filter::check(search.filter, self.config.limits.max_filter_depth)
             == Err(FilterError::TooDeep)
         {
@@ -95,7 +96,11 @@ impl Proxy {
         {
             return Route::NextPage;
         }
-        let partition = asker.partition.ok_or(BypassReason::Private);
+        let partition = match asker.partition {
+            None => Err(BypassReason::Private),
+            Some(_) if size > MAX_SEARCH_SIZE => Err(BypassReason::LargeRequest),
+            Some(partition) => Ok(partition),
+        };
         match partition.and_then(|partition| self.plan(partition, search)) {
             Ok(plan) => Route::Pool(Job(Work::Miss(Box::new(plan), asker.not_before))),
             Err(reason) => {
@@ -122,7 +127,7 @@ impl Proxy {
             }
             Work::Relay(pool, reason) => {
                 reply.fate = reason.map(Fate::Bypass);
-                Box::pin(Fetch::new(&self, &pool, &mut reply, None).run(&body)).await
+                Box::pin(Fetch::new(&pool, &body, &mut reply, None).run()).await
             }
             Work::NextPage(Paused(fetch), size) => {
                 let Err((unsent, _)) = fetch.send((reply, size)) else { return };
@@ -238,8 +243,9 @@ impl Proxy {
                 reply.send(Delivery::Answer(renewed));
                 return Ok(());
             }
-            let (recording, request) = Recording::start(self, search, plan, leader, copy);
-            Fetch::new(self, &plan.pool, reply, Some(recording)).run(&request).await
+            let budget = Arc::clone(&reply.budgets().recording);
+            let (recording, request) = Recording::start(self, search, plan, leader, copy, budget);
+            Fetch::new(&plan.pool, &request, reply, Some(recording)).run().await
         };
         updated.await.inspect_err(|failure: &Failure| {
             leader.inspect(|leader| leader.land(Landing::Failed(failure.clone())));

@@ -4,9 +4,10 @@ mod activation;
 mod clients;
 mod log;
 mod privileges;
-mod proxy_header;
+pub(crate) mod proxy_header;
 mod reload;
 mod seats;
+mod snapshot;
 mod socket;
 
 use std::io;
@@ -29,6 +30,7 @@ use clients::Clients;
 pub use log::Logger;
 use privileges::Ids;
 pub use privileges::check_accounts;
+use snapshot::Snapshot;
 use socket::Socket;
 
 #[derive(Debug, thiserror::Error)]
@@ -44,6 +46,7 @@ pub fn run(proxy: Arc<Proxy>, sources: &Sources, logger: &Logger) -> Result<(), 
     raise_descriptor_limit();
     // It changes the environment, so it comes before any other thread.
     let given = ListenFd::from_env();
+    logger.write_in_background(Arc::clone(&proxy.metrics.lost_log_lines))?;
     let threads = match proxy.config.server.threads {
         0 => std::thread::available_parallelism().map_or(1, usize::from),
         threads => threads,
@@ -55,21 +58,21 @@ pub fn run(proxy: Arc<Proxy>, sources: &Sources, logger: &Logger) -> Result<(), 
     let result = runtime.block_on(serve(proxy, given, sources, logger));
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_timeout(Duration::from_secs(1));
-    let proxy = result?;
-    proxy.save_snapshot();
+    let (proxy, snapshot) = result?;
+    snapshot.save(&proxy);
     proxy.access_log.close();
     proxy.config.admin.socket.iter().for_each(|path| drop(std::fs::remove_file(path)));
     info!(searches = proxy.metrics.summary(), "stopped");
     Ok(())
 }
 
-/// Returns the last generation.
+/// Returns the last generation, and where to save its cache.
 async fn serve(
     mut proxy: Arc<Proxy>,
     given: ListenFd,
     sources: &Sources,
     logger: &Logger,
-) -> Result<Arc<Proxy>, StartError> {
+) -> Result<(Arc<Proxy>, Snapshot), StartError> {
     let mut stop =
         StopSignals([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);
     let mut hangup = signal(SignalKind::hangup())?;
@@ -86,7 +89,7 @@ async fn serve(
     ids.assume()?;
     proxy.access_log.reopen(&config.log)?;
     // Only now, so that a start that fails leaves the snapshot for the next.
-    proxy.load_snapshot();
+    let mut snapshot = Snapshot::load(&proxy);
     proxy.start();
     if let Some(fleet) = &proxy.fleet {
         fleet.settle().await;
@@ -102,7 +105,11 @@ async fn serve(
     loop {
         tokio::select! {
             () = stop.next() => break,
-            _ = hangup.recv() => proxy = reload::reload(proxy, sources, logger).await,
+            () = snapshot.watch() => {}
+            _ = hangup.recv() => {
+                proxy = reload::reload(proxy, sources, logger).await;
+                snapshot.follow_reload(proxy.config.cache.snapshot.as_deref());
+            }
         }
     }
     notify(&[NotifyState::Stopping]);
@@ -119,7 +126,7 @@ async fn serve(
     if let Some(fleet) = &proxy.fleet {
         fleet.retire().await;
     }
-    Ok(proxy)
+    Ok((proxy, snapshot))
 }
 
 async fn open_admin(

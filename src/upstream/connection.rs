@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::ServerId;
 use crate::ldap::paging::Page;
-use crate::ldap::{self, Frame, FrameError, MessageId, ResultCode, build};
+use crate::ldap::{self, Extended, Frame, FrameError, MessageId, ResultCode, build};
 use crate::net::Wire;
 use crate::tls;
 
@@ -20,7 +20,10 @@ pub struct Connection {
     last_id: MessageId,
     is_waiting: bool,
     /// The server remembers an unfinished paged search, which must not pass to another client.
-    pub has_state: bool,
+    has_state: bool,
+    /// Responses may still come to requests up to this one, which was abandoned.
+    last_abandoned: MessageId,
+    has_failed: bool,
 }
 
 /// Why the directory gave no answer.
@@ -36,13 +39,19 @@ pub enum Failure {
     TooLarge(usize),
     #[error("all of upstream.pool_size stayed in use for upstream.timeout")]
     PoolBusy,
+    #[error(
+        "while its client was slow, the search had to give up its place in upstream.pool_size, and \
+         it could not be resumed; start it again"
+    )]
+    NotResumed,
     #[error("the directory refuses the account's bind with {0}")]
     Refused(String),
 }
 
 impl Connection {
     pub(super) fn new(server: ServerId, wire: Wire, timeout: Duration) -> Self {
-        Self { server, wire, timeout, last_id: 0, is_waiting: false, has_state: false }
+        let (last_id, last_abandoned, is_waiting, has_state, has_failed) = Default::default();
+        Self { server, wire, timeout, last_id, is_waiting, has_state, last_abandoned, has_failed }
     }
 
     /// Sends a request and waits for its first response.
@@ -50,6 +59,7 @@ impl Connection {
         let id = self.next_id();
         self.wire.outbox.send(id, body);
         self.is_waiting = true;
+        self.has_state = Page::of(body).is_some();
         self.response().await
     }
 
@@ -58,7 +68,9 @@ impl Connection {
             if let Some(frame) = self.buffered_response()? {
                 return Ok(frame);
             }
-            timeout(self.timeout, self.wire.exchange()).await.map_err(|_| Failure::Silent)??;
+            let read = timeout(self.timeout, self.wire.exchange()).await;
+            self.has_failed |= !matches!(read, Ok(Ok(())));
+            read.map_err(|_| Failure::Silent)??;
         }
     }
 
@@ -96,33 +108,64 @@ impl Connection {
 
     /// The next response, if it has already been read.
     pub fn buffered_response(&mut self) -> Result<Option<Frame>, Failure> {
-        match self.wire.next_frame()? {
-            Some(frame) if frame.id == self.last_id && self.is_waiting => {
-                self.is_waiting = !ldap::op::is_final(frame.op());
-                Ok(Some(frame))
+        let response = self.next_response();
+        self.has_failed |= response.is_err();
+        response
+    }
+
+    fn next_response(&mut self) -> Result<Option<Frame>, Failure> {
+        while let Some(frame) = self.wire.next_frame()? {
+            if frame.id == self.last_id && self.is_waiting {
+                if ldap::op::is_final(frame.op()) {
+                    self.is_waiting = false;
+                    self.has_state = Page::of(frame.body()).is_some_and(|it| !it.cookie.is_empty());
+                }
+                return Ok(Some(frame));
             }
-            Some(frame) if frame.id == 0 => {
-                Err(Failure::lost("the server sent a Notice of Disconnection"))
+            if frame.id == 0 && ldap::is_notice_of_disconnection(frame.body()) {
+                return Err(Failure::lost("the server sent a Notice of Disconnection"));
             }
-            Some(_) => Err(Failure::lost("the server answered a request that was not made")),
-            None => Ok(None),
+            // What remains of an abandoned request is skipped. So is any other notification, since
+            // a shared connection has no client to tell.
+            if frame.id > self.last_abandoned {
+                return Err(Failure::lost("the server answered a request that was not made"));
+            }
         }
+        Ok(None)
     }
 
     /// Whether the last request was answered in full, with nothing after it.
     pub(super) fn is_reusable(&self) -> bool {
         !self.is_waiting
             && !self.has_state
+            && !self.has_failed
             && self.wire.input().is_empty()
             && self.wire.is_flushed()
+    }
+
+    /// Whether the last response ended a page, and more can be asked for.
+    pub fn has_more_pages(&self) -> bool {
+        self.has_state && !self.is_waiting
+    }
+
+    /// Whether a request is unanswered, and `abandon` may make the connection reusable.
+    pub(super) fn is_worth_abandoning(&self) -> bool {
+        self.is_waiting && !self.has_state && !self.has_failed
+    }
+
+    /// Abandons the unanswered request, and waits up to `patience` for the server to move on.
+    pub(super) async fn abandon(&mut self, patience: Duration) {
+        self.last_abandoned = self.last_id;
+        self.send_abandon();
+        // Abandon has no response, so another request must follow. Even a refusal of it will do.
+        let _ = timeout(patience, self.ask(&build::extended(Extended::WHO_AM_I))).await;
+        self.has_failed |= std::mem::take(&mut self.is_waiting);
     }
 
     /// Abandons what is unanswered and unbinds, as far as that needs no waiting.
     pub fn close(mut self) {
         if self.is_waiting {
-            let abandon = build::abandon(self.last_id);
-            let id = self.next_id();
-            self.wire.outbox.send(id, &abandon);
+            self.send_abandon();
         }
         let id = self.next_id();
         self.wire.outbox.send(id, &build::unbind());
@@ -132,6 +175,12 @@ impl Connection {
     /// For a client's own use, under the client's message IDs.
     pub fn into_wire(self) -> Wire {
         self.wire
+    }
+
+    fn send_abandon(&mut self) {
+        let abandon = build::abandon(self.last_id);
+        let id = self.next_id();
+        self.wire.outbox.send(id, &abandon);
     }
 
     fn next_id(&mut self) -> MessageId {
@@ -161,6 +210,7 @@ impl Failure {
     pub fn for_client(&self) -> (ResultCode, String) {
         match self {
             Self::TooLarge(_) => (ResultCode::AdminLimitExceeded, self.to_string()),
+            Self::NotResumed => (ResultCode::Busy, self.to_string()),
             Self::Lost(_) | Self::Refused(_) => {
                 (ResultCode::Unavailable, "the directory is unavailable".to_owned())
             }

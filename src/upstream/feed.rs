@@ -80,6 +80,8 @@ impl Feed {
     pub async fn next(&mut self, quiet: Duration) -> Result<Option<Frame>, Failure> {
         loop {
             match self.wire.next_frame()? {
+                Some(frame) if frame.id == 0 && !ldap::is_notice_of_disconnection(frame.body()) => {
+                }
                 Some(frame) if frame.id == PROBE_ID && !op::is_final(frame.op()) => {}
                 Some(frame) if frame.id == PROBE_ID => {
                     self.is_probing = false;

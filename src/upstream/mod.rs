@@ -12,5 +12,5 @@ pub mod subschema;
 pub use connection::{Connection, Failure};
 pub use feed::{Feed, Offer};
 pub use login::Login;
-pub use pool::{Lease, Pool};
+pub use pool::{Lease, Place, Pool};
 pub use servers::{ServerId, Servers};

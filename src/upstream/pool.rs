@@ -3,13 +3,14 @@
 //! Each carries one request at a time. Sharing one between requests would let a client that stops
 //! reading hold up the answers behind its own.
 
+use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::timeout;
 
 use super::{Connection, Failure, Login, ServerId, Servers};
@@ -18,6 +19,8 @@ use crate::ldap::Frame;
 
 /// Shorter than the idle limits of common firewalls, which drop connections without a word.
 const MAX_IDLE: Duration = Duration::from_secs(60);
+/// How long a server gets to stop an abandoned request before its connection is closed instead.
+const ABANDON_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Pool {
     servers: Arc<Servers>,
@@ -26,14 +29,23 @@ pub struct Pool {
     places: Arc<Semaphore>,
     /// Most recently used last, so that connections beyond the need grow old and are closed.
     idle: Mutex<Vec<(Connection, Time)>>,
+    /// The leases that wait for slow clients, the longest waiting first. Dropping one evicts it.
+    parked: Mutex<VecDeque<oneshot::Sender<()>>>,
     is_retired: AtomicBool,
 }
 
-/// A connection in use. Dropping it returns it to the pool, or abandons its unfinished request.
+/// The right to one of the pool's connections.
+pub struct Place {
+    _in_pool: OwnedSemaphorePermit,
+    /// The part of a client's share that it takes up.
+    in_share: Option<OwnedSemaphorePermit>,
+}
+
+/// A connection in use. Dropping it abandons its unfinished request, and returns it to the pool.
 pub struct Lease {
     pool: Arc<Pool>,
     connection: Option<Connection>,
-    place: Option<OwnedSemaphorePermit>,
+    place: Option<Place>,
     /// When the first request went upstream.
     pub sent: Time,
 }
@@ -46,27 +58,28 @@ impl Pool {
             size,
             places: Arc::new(Semaphore::new(size)),
             idle: Mutex::default(),
+            parked: Mutex::default(),
             is_retired: AtomicBool::new(false),
         })
     }
 
-    /// Sends a request that is safe to repeat, and waits for its first response.
-    pub async fn ask(self: &Arc<Self>, request: &[u8]) -> Result<(Lease, Frame), Failure> {
-        let place = match Arc::clone(&self.places).try_acquire_owned() {
+    /// Waits for a free place. It keeps `in_share` until its connection is free again.
+    pub async fn place(&self, in_share: Option<OwnedSemaphorePermit>) -> Result<Place, Failure> {
+        let in_pool = match Arc::clone(&self.places).try_acquire_owned() {
             Ok(place) => place,
             Err(_) => {
                 let place = timeout(self.servers.timeout, Arc::clone(&self.places).acquire_owned());
                 place.await.ok().and_then(Result::ok).ok_or(Failure::PoolBusy)?
             }
         };
-        let (mut lease, response) = self.ask_beyond_size(request).await?;
-        lease.place = Some(place);
-        Ok((lease, response))
+        Ok(Place { _in_pool: in_pool, in_share })
     }
 
-    /// Like `ask`, for a caller that already holds a place and could wait forever for a second.
-    pub async fn ask_beyond_size(
+    /// Sends a request that is safe to repeat, and waits for its first response. A caller that
+    /// already holds a place, and could wait forever for a second, passes none.
+    pub async fn ask(
         self: &Arc<Self>,
+        mut place: Option<Place>,
         request: &[u8],
     ) -> Result<(Lease, Frame), Failure> {
         let mut tried: Vec<ServerId> = Vec::new();
@@ -82,7 +95,7 @@ impl Pool {
             let mut lease = Lease {
                 pool: Arc::clone(self),
                 connection: Some(connection),
-                place: None,
+                place: place.take(),
                 sent: Time::now(),
             };
             let response = lease.ask(request).await;
@@ -91,6 +104,7 @@ impl Pool {
                 Ok(response) => return Ok((lease, response)),
                 Err(failure) => failure,
             };
+            place = lease.place.take();
             match failure {
                 // Servers drop idle connections, and that says nothing of their health.
                 Failure::Lost(_) if was_idle => continue,
@@ -111,7 +125,7 @@ impl Pool {
         request: &[u8],
         visit: impl FnMut(&[u8]),
     ) -> Result<Frame, Failure> {
-        let (mut lease, first) = self.ask(request).await?;
+        let (mut lease, first) = self.ask(Some(self.place(None).await?), request).await?;
         lease.read_on(request, first, visit).await
     }
 
@@ -120,9 +134,24 @@ impl Pool {
         self.login.connect(&self.servers, &[]).await
     }
 
-    /// Whether at least half of it is free, so that background work takes nothing from clients.
+    /// Counts the caller's lease as waiting for a slow client, until the future is dropped. At most
+    /// half of the pool may, so the future completes when the lease must make way for a later one.
+    pub fn park(&self) -> impl Future<Output = ()> + use<> {
+        let (keep, evicted) = oneshot::channel();
+        let mut parked = self.parked.lock();
+        parked.retain(|lease| !lease.is_closed());
+        parked.push_back(keep);
+        if parked.len() > self.size / 2 {
+            parked.pop_front();
+        }
+        async { drop(evicted.await) }
+    }
+
+    /// Whether at least half of what is not parked is free, so that background work takes nothing
+    /// from clients.
     pub fn has_spare(&self) -> bool {
-        self.places.available_permits() * 2 >= self.size
+        let parked = self.parked.lock().iter().filter(|lease| !lease.is_closed()).count();
+        self.places.available_permits() * 2 >= self.size - parked
     }
 
     /// Closes the connections that have been idle for too long.
@@ -148,6 +177,18 @@ impl Pool {
         [self.size - self.places.available_permits(), self.idle.lock().len()]
     }
 
+    /// Keeps the connection for later if it is fit for that, and the pool has room.
+    fn take_back(&self, connection: Connection, place: Option<Place>) {
+        let mut idle = self.idle.lock();
+        let has_room = place.is_some() || idle.len() < self.places.available_permits();
+        if has_room && connection.is_reusable() && !self.is_retired.load(Ordering::Relaxed) {
+            idle.push((connection, Time::now()));
+        } else {
+            drop(idle);
+            connection.close();
+        }
+    }
+
     fn take_idle(&self) -> Option<Connection> {
         let preferred = self.servers.preferred();
         loop {
@@ -161,6 +202,17 @@ impl Pool {
 }
 
 impl Lease {
+    pub fn is_in_pool(&self) -> bool {
+        self.place.is_some()
+    }
+
+    /// Keeps its place, but no longer counts against its client's share.
+    pub fn leave_share(&mut self) {
+        if let Some(place) = &mut self.place {
+            place.in_share = None;
+        }
+    }
+
     /// Frees this connection's place, because it now goes at one client's pace.
     pub fn leave_pool(&mut self) {
         self.place = None;
@@ -183,14 +235,19 @@ impl DerefMut for Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let Some(connection) = self.connection.take() else { return };
-        let mut idle = self.pool.idle.lock();
-        let has_place = self.place.is_some() || idle.len() < self.pool.places.available_permits();
-        if has_place && connection.is_reusable() && !self.pool.is_retired.load(Ordering::Relaxed) {
-            idle.push((connection, Time::now()));
+        let Some(mut connection) = self.connection.take() else { return };
+        let place = self.place.take();
+        if place.is_some()
+            && connection.is_worth_abandoning()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            let pool = Arc::clone(&self.pool);
+            runtime.spawn(async move {
+                connection.abandon(ABANDON_PATIENCE).await;
+                pool.take_back(connection, place);
+            });
         } else {
-            drop(idle);
-            connection.close();
+            self.pool.take_back(connection, place);
         }
     }
 }

@@ -64,6 +64,11 @@ impl Servers {
         self.first_that_works(&[], |id| self.open(id)).await
     }
 
+    /// Like `connect`, but the connection has already carried an anonymous bind.
+    pub async fn connect_anonymously(&self) -> Result<Connection, Failure> {
+        Ok(self.connect_as(build::ANONYMOUS_BIND, &[]).await?.0)
+    }
+
     /// Connects and binds, and returns the bind's response.
     pub(super) async fn connect_as(
         &self,
@@ -111,7 +116,7 @@ impl Servers {
             *asked = now;
             let servers = Arc::clone(self);
             tokio::spawn(async move {
-                if let Ok((connection, _)) = servers.connect_as(build::ANONYMOUS_BIND, &[]).await {
+                if let Ok(connection) = servers.connect_anonymously().await {
                     connection.close();
                 }
             });

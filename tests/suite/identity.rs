@@ -72,6 +72,7 @@ fn a_failed_bind_makes_the_client_public_again() {
     assert_eq!(client.ask(&bind(BOB, "wrong")).code(), 49);
     assert_view(&client.ask(&telltale()), false, "after the failure");
     assert_eq!(site.tap.searches(), 1);
+    drop(client);
     eventually("only the pool is connected", || site.tap.open_connections() == 1);
 }
 

@@ -12,8 +12,8 @@ fn the_number_of_workers_is_as_set() {
     let site = Site::with("[server]\nthreads = 7");
     site.ann();
     let threads = fs::read_dir(format!("/proc/{}/task", site.proxy.id())).unwrap().count();
-    // The main thread, and perhaps one that sweeps.
-    assert!((8..=9).contains(&threads), "{threads}");
+    // The main thread, the one that writes the log, and perhaps one that sweeps.
+    assert!((9..=10).contains(&threads), "{threads}");
 }
 
 #[test]

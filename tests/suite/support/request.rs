@@ -9,6 +9,7 @@ pub const MAX_AGE: &str = "2.25.109895993003139648692296490650486845846";
 pub const PAGED: &str = "1.2.840.113556.1.4.319";
 pub const SORT: &str = "1.2.840.113556.1.4.473";
 pub const SYNC: &str = "1.3.6.1.4.1.4203.1.9.1.1";
+pub const TREE_DELETE: &str = "1.2.840.113556.1.4.805";
 
 #[derive(Clone)]
 pub struct Request {
@@ -222,6 +223,16 @@ pub fn who_am_i() -> Request {
 
 pub fn start_tls() -> Request {
     extended("1.3.6.1.4.1.1466.20037", None)
+}
+
+/// A final response with this tag and code, for a relay to give in the directory's place.
+pub fn result(tag: u8, code: u32) -> Request {
+    Request::new(tag, &[number(0x0a, code), string(""), string("")])
+}
+
+/// An unsolicited notification that is no Notice of Disconnection.
+pub fn notification() -> Request {
+    Request::new(0x78, &[number(0x0a, 0), string(""), string(""), element(0x8a, "1.3.6.1.1.21.4")])
 }
 
 pub fn attribute(name: &str, values: &[impl AsRef<[u8]>]) -> Vec<u8> {

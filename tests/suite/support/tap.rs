@@ -22,6 +22,8 @@ pub enum Fault {
     Say(Vec<u8>),
     /// A Notice of Disconnection comes in their place.
     Dismiss,
+    /// This unsolicited notification comes before them.
+    Notify(Vec<u8>),
 }
 
 pub struct Tap {
@@ -212,6 +214,7 @@ impl Shared {
                         ber::nested(0x78, &[ber::number(0x0a, 52), empty.clone(), empty, oid]);
                     return to.write_all(&ber::message(0, &notice));
                 }
+                Some(Fault::Notify(body)) => to.write_all(&ber::message(0, &body))?,
                 Some(Fault::Say(said)) if Response(body).is_final() => {
                     message = ber::message(id, &said)
                 }

@@ -1,19 +1,16 @@
-//! The cache in a file, from one run to the next. docs/formats.md describes it.
+//! The bytes of a snapshot. docs/formats.md describes them.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use aws_lc_rs::digest::{Context, SHA256};
 
-use super::record::{put_span, span};
-use super::{Answer, Record};
+use crate::cache::record::{put_span, span};
+use crate::cache::{Answer, Record};
 use crate::clock::Time;
 
-const MAGIC: &[u8; 16] = b"ttldap snapshot\n";
+pub const MAGIC: &[u8; 16] = b"ttldap snapshot\n";
 const VERSION: u32 = 1;
 const HEADER_LEN: u64 = 60;
 const CHECKSUM_LEN: u64 = 32;
@@ -35,34 +32,17 @@ impl Moment {
     }
 }
 
-/// Returns how many answers it wrote. The file appears whole or not at all.
-pub fn save(
-    path: &Path,
+/// Returns how many answers it wrote.
+pub fn write(
+    out: &mut impl Write,
     origin: &Origin,
     now: Moment,
     answers: impl Iterator<Item = Arc<Answer>>,
 ) -> io::Result<usize> {
-    let mut partial = path.as_os_str().to_owned();
-    partial.push(".partial");
-    // Made anew, so that neither a link nor a wider mode is inherited.
-    let _ = fs::remove_file(&partial);
-    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&partial)?;
-    let count =
-        write(file, origin, now, answers).inspect_err(|_| drop(fs::remove_file(&partial)))?;
-    fs::rename(&partial, path)?;
-    Ok(count)
-}
-
-fn write(
-    file: File,
-    origin: &Origin,
-    now: Moment,
-    answers: impl Iterator<Item = Arc<Answer>>,
-) -> io::Result<usize> {
-    let (mut file, mut checksum) = (BufWriter::new(file), Context::new(&SHA256));
+    let mut checksum = Context::new(&SHA256);
     let mut emit = |bytes: &[u8]| {
         checksum.update(bytes);
-        file.write_all(bytes)
+        out.write_all(bytes)
     };
     let mut piece = [&MAGIC[..], &VERSION.to_be_bytes(), origin].concat();
     put_span(&mut piece, now.since_1970);
@@ -76,31 +56,20 @@ fn write(
         emit(&piece)?;
         count += 1;
     }
-    file.write_all(checksum.finish().as_ref())?;
-    file.into_inner()?.sync_all()?;
+    out.write_all(checksum.finish().as_ref())?;
     Ok(count)
 }
 
-/// Removes the file and hands over its records, so that a later crash cannot bring them back. An
-/// absent file has none. A file that is no snapshot is left alone.
-pub fn consume(
-    path: &Path,
+/// Hands over the records, once the whole has proved sound.
+pub fn read(
+    mut file: impl Read + Seek,
     origin: &Origin,
     now: Moment,
     mut take: impl FnMut(Record),
 ) -> io::Result<()> {
-    let mut file = match File::open(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
-        opened => BufReader::new(opened?),
-    };
     let mut header = Vec::new();
     (&mut file).take(HEADER_LEN).read_to_end(&mut header)?;
-    let mut fields =
-        header.strip_prefix(MAGIC).ok_or_else(|| io::Error::other("it is no snapshot"))?;
-    fs::remove_file(path)?;
-    let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-    File::open(folder)?.sync_all()?;
-
+    let mut fields = header.strip_prefix(MAGIC).ok_or_else(damaged)?;
     if fields.split_off(..4) != Some(&VERSION.to_be_bytes()) {
         return Err(io::Error::other("its format is from another version of ttldap"));
     }
@@ -124,8 +93,8 @@ pub fn consume(
 }
 
 /// Checks the checksum, and returns the part with the records.
-fn verify(mut file: BufReader<File>) -> io::Result<io::Take<BufReader<File>>> {
-    let len = file.get_ref().metadata()?.len();
+fn verify<F: Read + Seek>(mut file: F) -> io::Result<io::Take<F>> {
+    let len = file.seek(SeekFrom::End(0))?;
     let records_len = len.checked_sub(HEADER_LEN + CHECKSUM_LEN).ok_or_else(damaged)?;
     file.rewind()?;
     let (mut checksum, mut chunk) = (Context::new(&SHA256), vec![0; 1 << 16]);
@@ -138,7 +107,7 @@ fn verify(mut file: BufReader<File>) -> io::Result<io::Take<BufReader<File>>> {
     if checksum.finish().as_ref() != expected {
         return Err(damaged());
     }
-    file.seek(io::SeekFrom::Start(HEADER_LEN))?;
+    file.seek(SeekFrom::Start(HEADER_LEN))?;
     Ok(file.take(records_len))
 }
 
@@ -156,24 +125,19 @@ mod tests {
 
     /// Returns each record's birth and deadline.
     fn load(bytes: &[u8], now: Moment) -> io::Result<Vec<[Time; 2]>> {
-        let (folder, mut times) = (tempfile::tempdir()?, Vec::new());
-        let path = folder.path().join("cache");
-        fs::write(&path, bytes)?;
-        consume(&path, &[1; 32], now, |record| times.push([record.content.born, record.deadline]))?;
-        assert!(!path.exists());
+        let (file, mut times) = (io::Cursor::new(bytes), Vec::new());
+        read(file, &[1; 32], now, |record| times.push([record.content.born, record.deadline]))?;
         Ok(times)
     }
 
     /// Holds `Answer::example(b"key", 10, 70)`, saved at 30 seconds, 1000 after 1970.
-    const VERSION_1: &[u8] = include_bytes!("../../tests/formats/snapshot-1");
+    const VERSION_1: &[u8] = include_bytes!("../../../tests/formats/snapshot-1");
 
     #[test]
     fn version_1_is_written_and_read_and_downtime_counts_as_age() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("cache");
-        let answer = Arc::new(Answer::example(b"key", 10, 70));
-        save(&path, &[1; 32], moment(30, 1000), [answer].into_iter()).unwrap();
-        assert_eq!(fs::read(path).unwrap(), VERSION_1);
+        let (answer, mut bytes) = (Arc::new(Answer::example(b"key", 10, 70)), Vec::new());
+        write(&mut bytes, &[1; 32], moment(30, 1000), [answer].into_iter()).unwrap();
+        assert_eq!(bytes, VERSION_1);
         assert_eq!(load(VERSION_1, moment(500, 1015)).unwrap(), [[465, 525].map(Time::at)]);
         assert!(load(VERSION_1, moment(500, 999)).unwrap_err().to_string().contains("clock"));
     }

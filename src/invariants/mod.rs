@@ -1,5 +1,8 @@
 //! What must hold for any input. The fuzz targets and the property tests both call these.
 
+mod stored;
+mod texts;
+
 use bytes::BytesMut;
 use tokio_util::codec::Decoder;
 
@@ -9,6 +12,8 @@ use crate::ldap::{
     self, AttributeType, Bind, BindName, Dn, Edit, Entry, Framer, Match, Scope, Search, filter,
 };
 use crate::policy::{self, EntryLifetime, Selection, Verdict};
+pub use stored::{redis_records, snapshot};
+pub use texts::{feed_messages, filter_text, proxy_header, subschema};
 
 /// The frames are a prefix of the input, and do not depend on how it was split into reads.
 pub fn framer(input: &[u8]) {
@@ -47,13 +52,15 @@ pub fn ber_reader(input: &[u8]) {
         let mut again = Vec::new();
         ber::put(&mut again, element.tag, element.content);
         assert_eq!(Reader::new(&again).content(element.tag), Ok(element.content));
-        let _ = (filter::check(element, 128), policy::change_made_by(element.tag, input));
+        let _ = (filter::check(element, 128), policy::Write::of(element.tag, input));
     }
+    let _ = (ldap::is_notice_of_disconnection(input), policy::is_complete(input));
     let _ = (Bind::parse(input).is_ok(), ldap::abandoned_id(input), ldap::describe_result(input));
     if let Ok(search) = Search::parse(input) {
         let widened = search.with_attributes([&b"ttl"[..]]);
         let widened = Search::parse(&widened).unwrap();
         assert_eq!((widened.base, widened.filter.raw), (search.base, search.filter.raw));
+        assert_eq!(Search::parse(&search.to_body()).unwrap().attributes(), search.attributes());
         assert_eq!(widened.attributes(), Ok(vec![&b"ttl"[..]]));
     }
     if Page::of(input).is_some() {
@@ -89,7 +96,7 @@ pub fn stripping(input: &[u8]) {
         let wanted = entry.attributes().filter(|attribute| is_wanted(attribute.name));
         wanted.map(|it| [it.name].into_iter().chain(it.values()).map(Vec::from).collect()).collect()
     };
-    let selection = Selection::new(vec![b"TTL"], []);
+    let selection = Selection::new(&[b"TTL"], []);
     let mut stripped = Vec::new();
     entry.rewrite(&mut stripped, |attribute| match selection.verdict(&entry, attribute) {
         Verdict::Remove | Verdict::Ask(_) => Edit::Remove,
@@ -114,6 +121,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
+    use crate::cache::{Answer, Key, Partition, Record};
     use crate::ldap::{build, put_envelope};
 
     fn entry() -> impl Strategy<Value = Vec<u8>> {
@@ -145,6 +153,21 @@ mod tests {
             }
             stream
         })
+    }
+
+    const PROXY_HEADERS: [&[u8]; 2] = [
+        b"PROXY TCP4 192.0.2.1 192.0.2.2 1 389\r\n",
+        b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c\xc0\0\x02\x01\xc0\0\x02\x02\0\x01\x01\x85",
+    ];
+
+    fn record() -> impl Strategy<Value = Vec<u8>> {
+        let key = Key::new(
+            Partition::ANONYMOUS,
+            &Search::parse(&build::read_entry(b"", &["cn"])).unwrap(),
+        );
+        let mut record = Vec::new();
+        Record::encode(&Answer::example(&key, 10, 70), &mut record);
+        Just(record)
     }
 
     /// Random bytes would rarely get past the first check.
@@ -183,6 +206,32 @@ mod tests {
         #[test]
         fn dn_parsing_holds(input in r##"([a-c ]{1,3}=(#040141|"a,b"|([aAß ]|\\[2,+ ]C?){0,5})[,;+]?){0,4}"##) {
             dn_parser(input.as_bytes());
+        }
+
+        #[test]
+        fn filter_texts_hold(input in r"(\(|\)|[&|!]|[ab]|[<>~:]?=|\*|:dn|\\2a| ){0,16}") {
+            filter_text(input.as_bytes());
+        }
+
+        #[test]
+        fn subschemas_hold(input in r"(\( [12] NAME '[ab]'( SUP [ab12]| COLLECTIVE| SYNTAX 1\{| '|é)*\)?\n){0,4}") {
+            subschema(input.as_bytes());
+        }
+
+        #[test]
+        fn feed_messages_hold(input in damaged(body())) {
+            feed_messages(&input);
+        }
+
+        #[test]
+        fn proxy_headers_hold(input in damaged(select(PROXY_HEADERS.map(Vec::from).to_vec()))) {
+            proxy_header(&input);
+        }
+
+        #[test]
+        fn stored_records_hold(input in damaged(record())) {
+            snapshot(&input);
+            redis_records(&input);
         }
 
         #[test]

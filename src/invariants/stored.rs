@@ -1,0 +1,71 @@
+//! What must hold for the bytes of a snapshot and of Redis.
+//!
+//! Random bytes never have a right checksum, so each input is also tried with one.
+
+use std::io::Cursor;
+use std::sync::Arc;
+use std::time::Duration;
+
+use aws_lc_rs::digest::{SHA256, digest};
+
+use crate::cache::snapshot::{Moment, format};
+use crate::cache::{Answer, Change, Coverage, Invalidations, Record, Replay};
+use crate::clock::Time;
+use crate::config::Config;
+use crate::fleet::Envelope;
+use crate::ldap::Search;
+use crate::net::Outbox;
+use crate::policy::Rules;
+
+/// The input is tried as a whole file, as the records of one, and as one record.
+pub fn snapshot(input: &[u8]) {
+    let now = Moment { time: Time::ZERO + Duration::from_secs(1000), since_1970: Duration::MAX };
+    let mut header = Vec::new();
+    format::write(&mut header, &[0; 32], now, std::iter::empty()).unwrap();
+    header.truncate(header.len() - 32);
+    let one_record = [&(8 + input.len() as u32).to_be_bytes()[..], &[0; 8], input].concat();
+
+    let [of_records, of_one] = [input, &one_record].map(|it| sealed(&[&header, it].concat()));
+    for file in [input, &of_records, &of_one] {
+        let _ = format::read(Cursor::new(file), &[0; 32], now, use_record);
+    }
+}
+
+/// The input is tried as a shared answer, as its record, and as a change in the log.
+pub fn redis_records(input: &[u8]) {
+    for bytes in [input, &sealed(input)] {
+        let record = Envelope::open(bytes).and_then(|it| Record::decode(it.record, Time::ZERO));
+        record.into_iter().for_each(use_record);
+    }
+    Record::decode(input, Time::ZERO).into_iter().for_each(use_record);
+
+    let (change, unsettled) = Change::decode(input);
+    assert_eq!(Change::decode(&change.encode(unsettled)).1, unsettled);
+    thread_local!(static TABLE: Invalidations = Invalidations::default());
+    TABLE.with(|table| table.record(&change, Time::ZERO, unsettled));
+}
+
+/// A record that is accepted never outlives its deadline, and can be served, paged and written again.
+fn use_record(Record { key, content, deadline }: Record) {
+    let request = key.open().map(|(_, request)| request).unwrap_or_default();
+    let Ok(search) = Search::parse(&request) else { return };
+    let rules = Rules::new(&Config::default());
+    let times = rules.terms_for(None, search.filter).0.timetable(&content, 0.0, deadline);
+    assert!(times.deadline <= deadline);
+
+    let answer = Arc::new(Answer::new(key, content, times, Coverage::default(), true));
+    assert!(Replay::whole(Arc::clone(&answer)).resume(1, Time::NEVER, &mut Outbox::default()));
+    let mut offset = Some(0);
+    while let Some(start) = offset {
+        offset = Replay::page(Arc::clone(&answer), start, 1, Vec::new).1;
+        assert_ne!(offset, Some(start));
+    }
+    let mut again = Vec::new();
+    Record::encode(&answer, &mut again);
+    let again = Record::decode(&again, answer.content.born).unwrap();
+    assert_eq!(again.content.messages.as_stored(), answer.content.messages.as_stored());
+}
+
+fn sealed(bytes: &[u8]) -> Vec<u8> {
+    [bytes, digest(&SHA256, bytes).as_ref()].concat()
+}

@@ -1,0 +1,258 @@
+//! No client takes more than its share of the pool, the cache or the proxy's time.
+
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
+use crate::support::request::*;
+use crate::support::*;
+
+/// Adds `count` people with a description of `size` bytes, and returns the search for them.
+fn add_users(site: &Site, count: usize, size: usize) -> Request {
+    let (mut admin, description) =
+        (site.slapd.admin(), format!("description: {}", "x".repeat(size)));
+    for n in 0..count {
+        admin.succeed(&add_person(&format!("user{n:03}"), "", &description));
+    }
+    lookup("user*").attributes("description")
+}
+
+/// Asks for the pages after `first`, and returns all entries' names and the last code.
+fn finish_paging(
+    client: &mut Client,
+    search: &Request,
+    first: Answer,
+    size: u32,
+) -> (Vec<String>, u32) {
+    let (mut dns, mut page) = (first.dns(), first);
+    while page.code() == 0 && !page.cookie().is_empty() {
+        page = client.ask(&search.clone().page(size, &page.cookie()));
+        dns.extend(page.dns());
+    }
+    (dns, page.code())
+}
+
+#[test]
+fn a_list_that_repeats_an_attribute_is_cached_and_probed_for_once() {
+    let site = Site::start();
+    for name in ["sn ", "* ", "@person "] {
+        site.assert_cached_faithfully(&lookup("*").attributes(&name.repeat(25_000)));
+    }
+    let long = site.tap.requests(0x63).into_iter().filter(|seen| seen.body.len() > 1000);
+    assert_eq!(long.count(), 3);
+}
+
+#[test]
+fn a_huge_search_is_relayed_as_it_came() {
+    let site = Site::with(&format!("{ADMIN_SIDE}{}", public(BOB)));
+    let different: String = (0..1025).map(|n| format!("a{n} ")).collect();
+    let (mut direct, mut proxied) =
+        (site.slapd.client().bound_as(BOB), site.proxy.client().bound_as(BOB));
+    for list in [different + "sn", "sn ".repeat(300_000)] {
+        let search = lookup("ann").attributes(&list);
+        assert_eq!(proxied.ask(&search), direct.ask(&search));
+        assert!(site.tap.requests(0x63).pop().unwrap().body == search.body());
+    }
+    assert_eq!(site.proxy.stats()["bypasses"]["large_request"], 2);
+}
+
+#[test]
+fn unfinished_paged_searches_stay_within_the_pool_and_can_all_be_finished() {
+    let site = Site::with("pool_size = 16");
+    let everyone = add_users(&site, 9, 1);
+    let all = site.slapd.client().ask(&everyone).dns();
+    let mut unfinished = Vec::new();
+    for number in 0..6 {
+        let mut client = site.proxy.client();
+        let searches = (0..16).map(|n| everyone.clone().size_limit(100 + number * 16 + n));
+        let start = |search: Request| (client.succeed(&search.clone().page(2, b"")), search);
+        let sequences: Vec<_> = searches.map(start).collect();
+        unfinished.push((client, sequences));
+    }
+    eventually("the pool has its size", || site.tap.open_connections() <= 16);
+    site.ann();
+    for (mut client, sequences) in unfinished {
+        for (first, search) in sequences {
+            assert_eq!(finish_paging(&mut client, &search, first, 3), (all.clone(), 0));
+        }
+    }
+}
+
+#[test]
+fn a_search_that_gave_up_its_connection_resumes_only_if_the_same_entries_come_first() {
+    let site = Site::with("pool_size = 1");
+    let everyone = add_users(&site, 9, 1);
+    let mut client = site.proxy.client();
+    for (deleted, expected) in [("user008", (8, 0)), ("user000", (5, 51))] {
+        let first = client.succeed(&everyone.clone().page(2, b""));
+        let mut second = client.succeed(&everyone.clone().page(3, &first.cookie()));
+        second.0.splice(0..0, first.entries().cloned());
+        eventually("the connection is given up", || site.tap.open_connections() == 0);
+        site.slapd.admin().succeed(&delete(&person(deleted)));
+        let (dns, code) = finish_paging(&mut client, &everyone, second, 2);
+        assert_eq!((dns.len(), code), expected);
+        assert!(dns.is_sorted_by(|a, b| a < b), "{dns:?}");
+    }
+}
+
+#[test]
+fn a_client_that_reads_nothing_holds_one_connection_beyond_the_pool_and_gets_every_answer() {
+    let site = Site::with("pool_size = 8\n[cache]\nmax_result_size = '1MiB'");
+    let large = add_users(&site, 32, 500_000);
+    let mut stalled = [(); 3].map(|()| site.proxy.client());
+    let ids = stalled.each_mut().map(|client| client.send_all([&large; 4]));
+    eventually("all are fetched", || site.tap.searches() >= 12);
+    site.ann();
+    eventually("the connections are bounded", || site.tap.open_connections() <= 8 + 3);
+    let direct = site.slapd.client().ask(&large);
+    for (mut client, ids) in stalled.into_iter().zip(ids) {
+        assert!(ids.into_iter().all(|id| client.answer(id) == direct));
+    }
+}
+
+#[test]
+fn unfinished_paged_searches_keep_only_a_part_of_max_size() {
+    let site = Site::with("[cache]\nmax_size = '8MiB'");
+    let large = add_users(&site, 4, 200_000);
+    let mut client = site.proxy.client();
+    let start = |n: u32| {
+        let search = large.clone().size_limit(100 + n);
+        client.pages(&search, 1);
+        let (cost, first) = site.cost(|| client.succeed(&search.clone().page(1, b"")));
+        assert_eq!(cost, 0);
+        (search, first)
+    };
+    let sequences: Vec<_> = (0..3).map(start).collect();
+    // The copies are replaced, so only the sequences could keep the old ones.
+    site.proxy.admin().succeed(&delete(STAFF));
+    sequences.iter().for_each(|(search, _)| drop(site.proxy.client().pages(search, 1)));
+    let finish = |(search, first)| finish_paging(&mut client, &search, first, 1).1;
+    assert_eq!(sequences.into_iter().map(finish).collect::<Vec<_>>(), [0, 53, 53]);
+}
+
+#[test]
+fn large_recordings_are_bounded_for_each_client_and_spare_small_ones() {
+    let site = Site::with(&format!("[cache]\nmax_size = '16MiB'\n{ADMIN_SIDE}"));
+    let large = add_users(&site, 4, 400_000);
+    site.tap.spoil("user", 2, Fault::HoldAfter(4));
+    let mut client = site.proxy.client();
+    let ids = client.send_all(&[100, 101].map(|limit| large.clone().size_limit(limit)));
+    (0..8).for_each(|_| assert_eq!(client.receive().1.tag(), 0x64));
+    client.succeed(&lookup("ann"));
+    site.tap.await_held(2);
+    site.tap.release();
+    assert!(ids.into_iter().all(|id| client.answer(id).code() == 0));
+    let stats = site.proxy.stats();
+    assert_eq!([&stats["misses"]["no_room"], &stats["cache"]["answers"]], [1, 2]);
+}
+
+#[test]
+fn answers_that_are_used_once_do_not_push_out_a_popular_one() {
+    let site = Site::with("[cache]\nmax_size = '4MiB'");
+    let large = add_users(&site, 2, 400_000);
+    (0..3).for_each(|_| drop(site.ann()));
+    let mut client = site.proxy.client();
+    (100..120).for_each(|limit| drop(client.succeed(&large.clone().size_limit(limit))));
+    let searches = [lookup("ann"), large.clone().size_limit(119), large.size_limit(100)];
+    assert_eq!(searches.map(|search| site.is_hit(&search)), [true, true, false]);
+}
+
+#[test]
+fn an_answer_over_max_size_is_too_large_and_evicts_nothing() {
+    let site = Site::with(&format!("[cache]\nmax_size = '100KiB'\n{ADMIN_SIDE}"));
+    let large = add_users(&site, 1, 200_000);
+    site.ann();
+    site.assert_relayed_faithfully(&large);
+    assert!(site.is_hit(&lookup("ann")));
+    assert_eq!(site.proxy.stats()["misses"]["too_large"], 2);
+    assert_has(&site.proxy.run(&["explain", PEOPLE, "(uid=user*)", "description"]), &["too_large"]);
+}
+
+#[test]
+fn misses_that_are_abandoned_at_once_keep_the_pool() {
+    let site = Site::with("pool_size = 8");
+    let mut client = site.proxy.client();
+    for n in 0..500 {
+        let id = client.send(&lookup(&format!("user{n}")));
+        if n % 2 == 0 {
+            eventually("it is sent", || {
+                site.tap.requests(0x63).iter().rev().take(8).any(|seen| {
+                    let asked = ber::string(format!("user{n}"));
+                    seen.body.windows(asked.len()).any(|part| part == asked)
+                })
+            });
+        }
+        client.send(&abandon(id));
+    }
+    assert_eq!(client.succeed(&lookup("ann")).dns(), [ANN]);
+    assert!(site.tap.connections() <= 4, "{}", site.tap.connections());
+}
+
+#[test]
+fn a_search_that_is_abandoned_after_its_first_entry_is_stored() {
+    let site = Site::with(ADMIN_SIDE);
+    let mut client = site.proxy.client();
+    // The fetch waits only briefly for the rest, so a busy machine may need another try.
+    let is_stored = (1..20).any(|limit| {
+        site.tap.spoil("ann", 1, Fault::HoldAfter(1));
+        let id = client.send(&lookup("ann").size_limit(limit));
+        client.receive();
+        site.tap.await_held(1);
+        client.send(&abandon(id));
+        client.ask(&cancel(999));
+        site.tap.release();
+        eventually("the fetch ends", || site.proxy.stats()["pool"]["busy"] == 0);
+        site.is_hit(&lookup("ann").size_limit(limit))
+    });
+    assert!(is_stored);
+}
+
+#[test]
+fn a_slow_search_is_abandoned_upstream_and_its_connection_is_used_again() {
+    let site = Site::with("pool_size = 1");
+    site.tap.spoil("ann", 1, Fault::Hold);
+    let mut client = site.proxy.client();
+    let id = client.send(&lookup("ann"));
+    site.tap.await_held(1);
+    client.send(&abandon(id));
+    eventually("it is abandoned", || site.tap.requests(0x50).len() == 1);
+    site.tap.release();
+    assert_eq!(client.succeed(&lookup("bob")).dns(), [BOB]);
+    assert_eq!(site.tap.connections(), 1);
+}
+
+#[test]
+fn a_log_that_nobody_reads_loses_lines_and_holds_up_no_client() {
+    let slapd = Slapd::start();
+    let (port, socket) = (free_port(), slapd.folder.path().join("admin.sock"));
+    let command = || {
+        let mut command = Proxy::command();
+        command.env("TTLDAP_ADMIN_SOCKET", &socket).env("TTLDAP_UPSTREAM", slapd.url());
+        command
+    };
+    let flags = ["--log-level", "debug", "--listen", &format!("ldap://127.0.0.1:{port}")];
+    let mut proxy = Guard(command().args(flags).stderr(Stdio::piped()).spawn().unwrap());
+    let mut log = BufReader::new(proxy.0.stderr.take().unwrap()).lines();
+    assert!(log.any(|line| line.unwrap().contains("listening")));
+
+    let (mut client, search) = (Client::connect(port), lookup("ann"));
+    for _ in 0..40 {
+        let ids = client.send_all([&search; 500]);
+        assert!(ids.into_iter().all(|id| client.answer(id).dns() == [ANN]));
+    }
+    let stats: serde_json::Value =
+        serde_json::from_str(&run(command().args(["stats", "--json"]))).unwrap();
+    assert!(stats["log"]["lost_lines"].as_u64().unwrap() > 1000, "{stats}");
+    drop(client);
+    signal(&proxy.0, "TERM");
+    eventually("it stops", || proxy.0.try_wait().unwrap().is_some_and(|status| status.success()));
+}
+
+/// Ends a process when a test does.
+struct Guard(std::process::Child);
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
