@@ -3,6 +3,7 @@
 
 mod storm;
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use storm::Storm;
@@ -18,5 +19,8 @@ fn the_five_promises_hold() {
     for outcome in ["hit", "miss", "bypass", "error"] {
         assert_ne!(searches[outcome], 0, "the run had no {outcome}");
     }
+    let [all, lost] = [&storm.canaries.all, &storm.canaries.lost].map(|it| it.load(Relaxed));
+    println!("{lost} of {all} answers were gone after a write without rights");
+    assert!(all > 0 && lost <= all / 4, "writes without rights empty the cache");
     storm.proxy.final_counts();
 }

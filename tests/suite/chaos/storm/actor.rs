@@ -9,7 +9,7 @@ use fastrand::Rng;
 
 use super::checker::{Filter, Question, Who};
 use super::history::{self, ENTRIES, Kind};
-use super::{Round, SPELL};
+use super::{BASE, CANARY, NAMESAKE, Round, SPELL};
 use crate::support::request::*;
 use crate::support::*;
 
@@ -18,6 +18,8 @@ pub struct Actor<'a> {
     steps: Rng,
     client: Client,
     who: Who,
+    /// It has sent a bind on this connection.
+    has_bound: bool,
 }
 
 enum Mishap {
@@ -36,7 +38,8 @@ impl From<io::Error> for Mishap {
 
 impl<'a> Actor<'a> {
     pub fn new(round: &'a Round, steps: Rng) -> Self {
-        Self { round, steps, client: Client::connect(round.proxy_port), who: Who::Anonymous }
+        let client = Client::connect(round.proxy_port);
+        Self { round, steps, client, who: Who::Anonymous, has_bound: false }
     }
 
     pub fn run(mut self, duration: Duration) -> Result<(), String> {
@@ -46,17 +49,15 @@ impl<'a> Actor<'a> {
             match self.step(&mut dice) {
                 Ok(()) => sleep_ms(dice.u64(..8)),
                 Err(Mishap::Broken(promise)) => return Err(promise),
-                Err(Mishap::Disconnected) => {
-                    (self.client, self.who) =
-                        (Client::connect(self.round.proxy_port), Who::Anonymous);
-                }
+                Err(Mishap::Disconnected) => self = Self::new(self.round, self.steps),
             }
         }
         Ok(())
     }
 
     fn step(&mut self, dice: &mut Rng) -> Result<(), Mishap> {
-        let is_calm = self.round.began.elapsed().as_secs() / SPELL.as_secs() % 2 == 1;
+        let spells = self.round.began.elapsed().div_duration_f64(SPELL) % 2.0;
+        let is_calm = spells >= 1.0;
         match dice.u8(..100) {
             0..8 => self.bind(dice),
             8..10 => {
@@ -66,6 +67,9 @@ impl<'a> Actor<'a> {
             10..20 => self.page(dice),
             20..23 => self.write(dice, true),
             23..31 if !is_calm => self.write(dice, false),
+            // By then, the writes of the last spell have landed.
+            23..31 if (1.4..1.85).contains(&spells) => self.write_without_rights(dice),
+            31 => self.send_awkward_search(dice),
             _ => self.search(dice),
         }
     }
@@ -79,8 +83,11 @@ impl<'a> Actor<'a> {
                 (BOB, "wrong", Who::Anonymous),
                 (ADMIN, PASSWORD, Who::Private),
                 (ADMIN, "wrong", Who::Anonymous),
+                (NAMESAKE, PASSWORD, Who::User),
+                (if self.has_bound { ANN } else { NAMESAKE }, PASSWORD, Who::User),
             ])
             .unwrap();
+        self.has_bound = true;
         let before = self.question(dice);
         let searched = self.client.try_send(&before.request())?;
         let bound = self.client.try_send(&bind(name, password))?;
@@ -93,7 +100,7 @@ impl<'a> Actor<'a> {
         }
     }
 
-    /// Several at once, of which some are abandoned.
+    /// Several at once, of which some are abandoned or cancelled.
     fn search(&mut self, dice: &mut Rng) -> Result<(), Mishap> {
         let mut open = Vec::new();
         for _ in 0..dice.usize(1..4) {
@@ -101,6 +108,7 @@ impl<'a> Actor<'a> {
             let id = self.client.try_send(&question.request())?;
             match dice.u8(..12) {
                 0 => self.client.try_send(&abandon(id)).map(drop)?,
+                1 if dice.bool() => self.client.try_send(&cancel(id)).map(drop)?,
                 _ => open.push((id, question)),
             }
         }
@@ -125,8 +133,12 @@ impl<'a> Actor<'a> {
             whole.0.extend(page.0);
             if cookie.is_empty() {
                 return self.check(&question, &whole);
-            } else if dice.u8(..10) == 0 {
-                return Ok(());
+            }
+            match dice.u8(..40) {
+                0..4 => return Ok(()),
+                // Long enough for the fetch to be parked, and perhaps evicted.
+                4 => sleep_ms(400),
+                _ => {}
             }
         }
     }
@@ -134,14 +146,16 @@ impl<'a> Actor<'a> {
     /// On a connection of its own, which it sometimes leaves without waiting.
     fn write(&mut self, dice: &mut Rng, is_direct: bool) -> Result<(), Mishap> {
         let (entry, version) = (dice.usize(..ENTRIES), dice.u64(1..u64::MAX));
+        let name = dice.choice(history::spellings(entry)).unwrap();
         let (request, kind) = match dice.u8(..6) {
-            0 if history::may_be_deleted(entry) => (delete(&history::dn(entry)), Kind::Delete),
+            0 if history::may_be_deleted(entry) && dice.bool() => {
+                (delete(&name).control(TREE_DELETE, false, None), Kind::Delete)
+            }
+            0 if history::may_be_deleted(entry) => (delete(&name), Kind::Delete),
             1 | 2 if history::may_be_deleted(entry) => {
                 (history::addition(entry, version), Kind::Add)
             }
-            _ => {
-                (replace_all(&history::dn(entry), &history::changing_values(version)), Kind::Modify)
-            }
+            _ => (replace_all(&name, &history::changing_values(version)), Kind::Modify),
         };
         let port = if is_direct { self.round.directory_port } else { self.round.proxy_port };
         let socket = TcpStream::connect(("127.0.0.1", port))?;
@@ -160,6 +174,44 @@ impl<'a> Actor<'a> {
         Ok(())
     }
 
+    /// An anonymous delete whose result is hidden, and a look at whether a canary has survived it.
+    fn write_without_rights(&mut self, dice: &mut Rng) -> Result<(), Mishap> {
+        let canary = read(CANARY).attributes("description").size_limit(dice.u32(1..1 << 30));
+        let mut reader = Client::connect(self.round.proxy_port);
+        let mut ask = || reader.try_send(&canary).and_then(|id| reader.try_answer(id));
+        let (before, stored_at) = (ask()?, Instant::now());
+        // Only a new fetch would show this.
+        let mut admin = Client::connect(self.round.directory_port);
+        admin.try_send(&bind(ADMIN, PASSWORD)).and_then(|id| admin.try_answer(id))?;
+        let change = replace(CANARY, "description", &[dice.u64(..).to_string()]);
+        admin.try_send(&change).and_then(|id| admin.try_answer(id))?;
+
+        let mut vandal = Client::connect(self.round.proxy_port);
+        let id = match dice.bool() {
+            true => vandal.try_send(&delete(BASE))?,
+            false => vandal.try_send(&delete(&"x".repeat(300_000)))?,
+        };
+        vandal.try_send(&if dice.bool() { abandon(id) } else { unbind() })?;
+        sleep_ms(100);
+        let after = ask()?;
+        if before.code() == 0 && stored_at.elapsed() < Duration::from_millis(400) {
+            self.round.canaries.all.fetch_add(1, Ordering::Relaxed);
+            self.round.canaries.lost.fetch_add(u64::from(after != before), Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// A search that others may be sharing, from a client that does not stay for its answer.
+    fn send_awkward_search(&mut self, dice: &mut Rng) -> Result<(), Mishap> {
+        let search = self.question(dice).request();
+        let search = match dice.bool() {
+            true => search.field(4, ber::element(0x02, [0; 5])),
+            false => search.attributes(&"sn * ".repeat(1000)),
+        };
+        Client::connect(self.round.proxy_port).try_send(&search)?;
+        Ok(())
+    }
+
     fn question(&self, dice: &mut Rng) -> Question {
         let filter = match dice.u8(..10) {
             0 => Filter::All,
@@ -168,7 +220,7 @@ impl<'a> Actor<'a> {
             _ => Filter::One(dice.usize(..ENTRIES)),
         };
         let lists =
-            ["sn mobile roomNumber", "sn mobile roomNumber", "sn title ttl mobile roomNumber"];
+            ["sn mobile roomNumber", "sn mobile roomNumber", "sn title ttl mobile roomNumber", "*"];
         let (attributes, wants_fresh) = (dice.choice(lists).unwrap(), dice.u8(..40) == 0);
         Question { filter, attributes, who: self.who, wants_fresh, asked: Instant::now() }
     }

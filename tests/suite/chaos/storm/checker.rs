@@ -11,6 +11,8 @@ use crate::support::{Answer, Request, Response, ber, search};
 pub enum Who {
     Anonymous,
     Public,
+    /// A user who sees what the public account sees, but may never be served its copies.
+    User,
     Private,
 }
 
@@ -36,7 +38,7 @@ pub struct Question {
 impl Question {
     pub fn request(&self) -> Request {
         let filter = match self.filter {
-            Filter::One(entry) => format!("(uid=e{entry})"),
+            Filter::One(entry) => format!("(uid={})", history::uid(entry)),
             Filter::All => "(cn=e)".to_owned(),
             Filter::Title(title) => format!("(title={title})"),
             Filter::Nothing(number) => format!("(uid=nobody{number})"),
@@ -74,7 +76,7 @@ impl Question {
     fn check_entry(&self, entry: usize, found: &Response, writes: &[Write]) -> Result<(), String> {
         let hidden = match self.who {
             Who::Anonymous => "mobile",
-            Who::Public => "roomNumber",
+            Who::Public | Who::User => "roomNumber",
             Who::Private => "",
         };
         if ["mobile", "roomNumber"].iter().any(|&it| found.values(it).is_empty() != (it == hidden))
@@ -85,9 +87,12 @@ impl Question {
         let values = history::values(entry, version);
         let pairs = values.split("; ").map(|pair| pair.split_once(": ").unwrap());
         let asked = pairs.filter(|(name, _)| {
-            *name != hidden && self.attributes.split(' ').any(|it| it == *name)
+            *name != hidden && self.attributes.split(' ').any(|it| it == *name || it == "*")
         });
         let mut expected: Vec<_> = asked.map(|(name, value)| attribute(name, &[value])).collect();
+        if self.attributes == "*" {
+            expected.push(attribute("objectClass", &history::CLASSES));
+        }
         let mut got: Vec<_> =
             ber::children(&found.field(1)).into_iter().map(|it| ber::element(it.0, it.1)).collect();
         expected.sort();
@@ -119,7 +124,8 @@ impl Question {
 
     /// It may not if a write that surely came after it had to be visible.
     fn may_still_show(&self, shown: &Write, writes: &[Write], ttl: Duration) -> Result<(), String> {
-        let is_cached = self.who != Who::Private && !self.wants_fresh;
+        let is_private = matches!(self.who, Who::User | Who::Private);
+        let is_cached = !is_private && !self.wants_fresh;
         let lifetime = if is_cached { ttl.min(MAX_TTL) } else { Duration::ZERO };
         let is_later =
             |it: &&Write| it.is_acknowledged && shown.ended.is_some_and(|end| it.began > end);
@@ -130,7 +136,7 @@ impl Question {
                 && !matches!(self.filter, Filter::Title(_));
             let promise = match ago {
                 Some(_) if !later.is_direct && !is_beside_the_point => 4,
-                Some(ago) if ago > lifetime && self.who == Who::Private => 2,
+                Some(ago) if ago > lifetime && is_private => 2,
                 Some(ago) if ago > lifetime => 1,
                 _ => continue,
             };

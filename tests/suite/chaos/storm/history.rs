@@ -67,7 +67,8 @@ impl History {
         let mut writes = self.0[entry].write().unwrap();
         let index = writes.iter().position(|write| write.version == version).unwrap();
         match code {
-            Some(0) => {
+            // A tree delete that ends in 11 has deleted its entry.
+            Some(0 | 11) => {
                 (writes[index].ended, writes[index].is_acknowledged) = (Some(Instant::now()), true)
             }
             None | Some(52) => writes[index].ended = Some(Instant::now() + LATEST_LANDING),
@@ -77,7 +78,16 @@ impl History {
 }
 
 pub fn dn(entry: usize) -> String {
-    format!("uid=e{entry},{BASE}")
+    format!("uid={},{BASE}", uid(entry))
+}
+
+pub fn uid(entry: usize) -> String {
+    format!("e3{entry}")
+}
+
+/// Ways to write the entry's name. In the last, a careless reader takes two digits for an escape.
+pub fn spellings(entry: usize) -> [String; 3] {
+    [dn(entry), format!("USERID = E\\33{entry}; {BASE}"), format!("uid=\"e\\3{entry}\",{BASE}")]
 }
 
 pub fn ttl(entry: usize) -> u64 {
@@ -96,10 +106,13 @@ pub fn changing_values(version: u64) -> String {
 
 /// Only bound clients see `mobile`, and of the rest only anonymous ones see `roomNumber`.
 pub fn values(entry: usize, version: u64) -> String {
-    let fixed = format!("uid: e{entry}; cn: e; mobile: 555; roomNumber: 7; ttl: {}", ttl(entry));
+    let fixed =
+        format!("uid: {}; cn: e; mobile: 555; roomNumber: 7; ttl: {}", uid(entry), ttl(entry));
     format!("{}; {fixed}", changing_values(version))
 }
 
+pub const CLASSES: [&str; 2] = ["inetOrgPerson", "cacheObject"];
+
 pub fn addition(entry: usize, version: u64) -> Request {
-    add(&dn(entry), "inetOrgPerson cacheObject", &values(entry, version))
+    add(&dn(entry), &CLASSES.join(" "), &values(entry, version))
 }

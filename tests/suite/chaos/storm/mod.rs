@@ -17,7 +17,10 @@ use history::{ENTRIES, History};
 use weather::Weather;
 
 const CLIENTS: u64 = 12;
+/// OpenLDAP reads `uid=b6fb` here, and a careless reader the public account's `uid=bob`.
+const NAMESAKE: &str = r#"uid="b\6fb",ou=people,dc=example,dc=org"#;
 const BASE: &str = "ou=chaos,dc=example,dc=org";
+const CANARY: &str = "cn=canary,dc=example,dc=org";
 const MAX_TTL: Duration = Duration::from_secs(2);
 /// Writes through the proxy pause for every other spell, so that copies get the time to expire.
 const SPELL: Duration = Duration::from_secs(3);
@@ -30,6 +33,15 @@ pub struct Storm {
     settings: String,
     upstreams: [Weather; 2],
     history: History,
+    pub canaries: Canaries,
+}
+
+/// Answers that were stored just before a write without rights, which must not drop them. A few go
+/// for other reasons, such as an earlier write that lands late.
+#[derive(Default)]
+pub struct Canaries {
+    pub all: AtomicU64,
+    pub lost: AtomicU64,
 }
 
 /// What the clients of one round share.
@@ -37,6 +49,7 @@ struct Round<'a> {
     proxy_port: u16,
     directory_port: u16,
     history: &'a History,
+    canaries: &'a Canaries,
     began: Instant,
     is_over: AtomicBool,
     checked: AtomicU64,
@@ -48,6 +61,8 @@ impl Storm {
         let (slapd, history) = (Slapd::start(), History::default());
         let mut admin = slapd.admin();
         admin.succeed(&add(BASE, "organizationalUnit", "ou: chaos"));
+        admin.succeed(&add_person("b6fb", "", &format!("userPassword: {PASSWORD}")));
+        admin.succeed(&add(CANARY, "device", "cn: canary"));
         for entry in 0..ENTRIES {
             admin.succeed(&history::addition(entry, 0));
         }
@@ -59,7 +74,16 @@ impl Storm {
         );
         let [first, second] = upstreams.each_ref().map(Weather::url);
         let proxy = Proxy::logging("info", &[&first, &second], &settings);
-        Self { proxy, slapd, seed, rounds: 0, settings, upstreams, history }
+        Self {
+            proxy,
+            slapd,
+            seed,
+            rounds: 0,
+            settings,
+            upstreams,
+            history,
+            canaries: Canaries::default(),
+        }
     }
 
     /// Runs the clients, with a reload every second. Returns how many answers were checked.
@@ -73,6 +97,7 @@ impl Storm {
             proxy_port: self.proxy.port,
             directory_port: self.slapd.port,
             history: &self.history,
+            canaries: &self.canaries,
             began: Instant::now(),
             is_over: AtomicBool::new(false),
             checked: AtomicU64::new(0),
@@ -81,7 +106,7 @@ impl Storm {
         self.rounds += 1;
         let ([first, second], mut meanwhile) =
             (self.upstreams.each_ref().map(Weather::url), Some(meanwhile));
-        let broken: Vec<String> = thread::scope(|scope| {
+        let mut broken: Vec<String> = thread::scope(|scope| {
             let start = |_| {
                 let actor = Actor::new(round, seeds.fork());
                 scope.spawn(move || actor.run(duration))
@@ -101,6 +126,10 @@ impl Storm {
             round.is_over.store(true, Ordering::Relaxed);
             clients.into_iter().filter_map(|client| client.join().unwrap().err()).collect()
         });
+        if self.upstreams.iter().any(Weather::has_seen_ann_first) {
+            broken
+                .push("promise 2: a user's bind came first, and skipped the second factor".into());
+        }
         assert!(
             broken.is_empty(),
             "{}\nreplay it with: scripts/chaos {}",
