@@ -13,6 +13,7 @@ use crate::clock::Time;
 use crate::ldap::control::Controls;
 use crate::ldap::{Extended, Frame, FrameError, MessageId, ResultCode, ber, build, max_age, op};
 use crate::metrics::Fate;
+use crate::policy;
 use crate::proxy::{Asker, Route};
 
 /// How long a bind waits for reads on the client's own connection, which may never end.
@@ -157,6 +158,10 @@ impl Client {
             op::SEARCH => self.search(request, now),
             op::BIND => self.bind(request, now)?,
             op::COMPARE => self.read(request),
+            op::MODIFY if policy::is_empty_modify_in_transaction(request.body()) => {
+                let cause = "a modify in a transaction must list a change";
+                self.respond(request, ResultCode::UnwillingToPerform, cause);
+            }
             op::EXTENDED => match Extended::parse(request.body()) {
                 Ok(Extended::StartTls) => self.start_tls(request)?,
                 Ok(Extended::Cancel(target)) => self.cancel(request, target),

@@ -146,7 +146,7 @@ impl super::Cache {
 }
 
 impl super::Public {
-    pub fn name(&self) -> BindName<'_> {
+    pub fn name(&self) -> BindName {
         BindName::of(self.dn.as_bytes())
     }
 }

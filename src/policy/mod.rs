@@ -18,4 +18,4 @@ pub use route::{MAX_SEARCH_SIZE, bypass_reason, is_complete, needs_own_connectio
 pub use rules::{Rules, Terms};
 pub use schema::Schema;
 pub use selection::{Doubt, Selection, Verdict};
-pub use write::{Write, WriteOutcome};
+pub use write::{Write, WriteOutcome, is_empty_modify_in_transaction};

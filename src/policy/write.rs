@@ -74,15 +74,12 @@ impl Write {
         if matches!(tag, op::BIND | op::SEARCH | op::COMPARE) {
             return None;
         }
-        // A server would ignore the control if it were not critical.
         let controls = Controls::of(body);
-        let is_queued =
-            controls.is_ok_and(|all| all.find(IN_TRANSACTION).is_some_and(|it| it.is_critical));
         let mut write = Self { change: Change::Everything, entry: None, kind: Kind::Atomic };
         let mut name = ldap::target(body);
 
         match tag {
-            _ if is_queued => return None,
+            _ if is_queued(body) => return None,
             op::ADD | op::MODIFY => {
                 if let Ok(update) = Update::parse(body) {
                     write.change = change_of(tag, body, &update).unwrap_or(Change::Everything);
@@ -137,6 +134,17 @@ fn change_of(tag: u8, body: &[u8], Update { dn, attributes }: &Update) -> Option
         && Controls::of(body).is_ok_and(Controls::is_empty);
     let names = || attributes.iter().map(|name| String::from_utf8_lossy(name).into()).collect();
     Some(if is_plain { Change::Attributes(dn, names()) } else { Change::Entry(dn) })
+}
+
+/// Whether a modify lists no change and is part of a transaction. Such a transaction would commit
+/// without any rights, and a commit drops everything.
+pub fn is_empty_modify_in_transaction(body: &[u8]) -> bool {
+    is_queued(body) && Update::parse(body).is_ok_and(|update| update.attributes.is_empty())
+}
+
+/// A server could ignore the control if it were not critical.
+fn is_queued(body: &[u8]) -> bool {
+    Controls::of(body).is_ok_and(|all| all.find(IN_TRANSACTION).is_some_and(|it| it.is_critical))
 }
 
 fn is_read_only(body: &[u8]) -> bool {

@@ -11,15 +11,18 @@ use crate::cache::Answer;
 /// The two budgets of the process, or one client's half of each.
 #[derive(Clone)]
 pub struct Budgets {
-    /// For answers that are being recorded at the directory's pace.
+    /// For answers that are being recorded at the directory's pace. It is elastic, so that any
+    /// answer that the cache may hold can be recorded.
     pub recording: Arc<Budget>,
     /// For what waits for a client: responses that were read ahead, and unfinished paged searches.
     pub waiting: Arc<Budget>,
 }
 
-/// A number of bytes. Only a charge that has the budget to itself may exceed it.
+/// A number of bytes that charges share.
 pub struct Budget {
     limit: usize,
+    /// A charge that has the budget to itself may exceed it.
+    is_elastic: bool,
     used: AtomicUsize,
     /// The budget that this is a part of.
     whole: Option<Arc<Budget>>,
@@ -35,21 +38,23 @@ impl Budgets {
     /// Each is a quarter of the cache's size.
     pub fn new(max_size: usize) -> Self {
         Self {
-            recording: Budget::new(max_size / 4, None),
-            waiting: Budget::new(max_size / 4, None),
+            recording: Budget::new(max_size / 4, true, None),
+            waiting: Budget::new(max_size / 4, false, None),
         }
     }
 
     /// The part that one client may use.
     pub fn half(&self) -> Self {
-        let half = |whole: &Arc<Budget>| Budget::new(whole.limit / 2, Some(Arc::clone(whole)));
+        let half = |whole: &Arc<Budget>| {
+            Budget::new(whole.limit / 2, whole.is_elastic, Some(Arc::clone(whole)))
+        };
         Self { recording: half(&self.recording), waiting: half(&self.waiting) }
     }
 }
 
 impl Budget {
-    fn new(limit: usize, whole: Option<Arc<Self>>) -> Arc<Self> {
-        Arc::new(Self { limit, used: AtomicUsize::new(0), whole })
+    fn new(limit: usize, is_elastic: bool, whole: Option<Arc<Self>>) -> Arc<Self> {
+        Arc::new(Self { limit, is_elastic, used: AtomicUsize::new(0), whole })
     }
 
     /// `None` if that much is not free.
@@ -60,7 +65,9 @@ impl Budget {
 
     /// Takes `more` for a charge that already has `held`, and tells whether it could.
     fn take(&self, held: usize, more: usize) -> bool {
-        let add = |used: usize| (used == held || used + more <= self.limit).then(|| used + more);
+        let add = |used: usize| {
+            (used + more <= self.limit || self.is_elastic && used == held).then(|| used + more)
+        };
         if self.used.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).is_err() {
             return false;
         }
@@ -139,9 +146,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_client_gets_half_and_only_a_lone_charge_may_take_more() {
+    fn a_client_gets_half_and_only_a_lone_recording_may_take_more() {
         let budgets = Budgets::new(400);
-        let [first, second, third] = [(); 3].map(|()| budgets.half().waiting);
+        let [first, second, third] = [(); 3].map(|()| budgets.half().recording);
+        assert!(budgets.half().waiting.charge(51).is_none());
         let mut lone = first.charge(500).unwrap();
         assert!(lone.grow_to(600) && first.charge(1).is_none() && second.charge(1).is_none());
         drop(lone);

@@ -12,26 +12,26 @@ pub struct Partitions(Vec<Public>);
 struct Public {
     partition: Partition,
     /// Absent for anonymous.
-    name: Option<String>,
+    name: Option<BindName>,
     pool: Arc<Pool>,
 }
 
 impl Partitions {
     pub fn new(config: &Config, servers: &Arc<Servers>) -> Self {
-        let public = |name: Option<String>, login| Public {
-            partition: Self::named(&name),
+        let public = |name: Option<BindName>, login| Public {
+            partition: name.as_ref().map_or(Partition::ANONYMOUS, Partition::of_account),
             name,
             pool: Pool::new(Arc::clone(servers), login, config.upstream.pool_size),
         };
-        let accounts = config.public.iter().map(|it| public(Some(it.dn.clone()), Login::of(it)));
+        let accounts = config.public.iter().map(|it| public(Some(it.name()), Login::of(it)));
         Self(accounts.chain([public(None, Login::Anonymous)]).collect())
     }
 
     /// The partition of the public account that a client's bind name surely means, if there is one.
     pub fn of_account(&self, name: &[u8]) -> Option<Partition> {
         let name = BindName::of(name);
-        let is_meant = |account: &str| name.is_surely(&BindName::of(account.as_bytes()));
-        let public = self.0.iter().find(|public| public.name.as_deref().is_some_and(is_meant))?;
+        let is_meant = |account: &BindName| name.is_surely(account);
+        let public = self.0.iter().find(|public| public.name.as_ref().is_some_and(is_meant))?;
         Some(public.partition)
     }
 

@@ -47,9 +47,12 @@ fn a_request_is_taken_up_while_a_long_answer_streams() {
     let mut admin = site.proxy.admin();
     admin.send(&many);
     admin.receive();
+    sleep_ms(300);
     admin.send(&compare(ANN, "sn", "old"));
-    for _ in 0..600 {
+    // More slowly than the directory sends, so that there is always more to relay.
+    for _ in 0..500 {
         admin.receive();
+        sleep_ms(3);
     }
     eventually("it is passed on", || site.tap.requests(0x6e).len() == 1);
 }
@@ -73,12 +76,12 @@ fn a_probe_that_fails_on_a_later_page_changes_no_answer() {
     site.slapd.admin().succeed(&replace(ANN, "ttl", &[""; 0]));
     site.slapd.admin().succeed(&add_person("dee", "cacheObject", "ttl: 300"));
     site.tap.spoil(
-        read(&person("dee")).attributes("+").body(),
+        read(&person("dee")).attributes("*").body(),
         1,
         Fault::Say(result(0x65, 51).body()),
     );
     let entries = |mut client: Client| -> Vec<_> {
-        let pages = client.pages(&lookup("*").attributes("+"), 2);
+        let pages = client.pages(&lookup("*").attributes("*"), 2);
         pages
             .iter()
             .map(|page| (page.entries().cloned().collect::<Vec<_>>(), page.code()))

@@ -132,13 +132,16 @@ fn successes_that_need_no_rights_drop_only_what_they_touch() {
 
     bob.succeed(&extended("1.3.6.1.1.21.1", None));
     bob.succeed(&delete(ANN).control("1.3.6.1.1.21.2", true, Some(Vec::new())));
+    let empty_modify = Request::new(0x66, &[ber::string(ANN), ber::nested(0x30, &[])]);
+    let queued = empty_modify.clone().control("1.3.6.1.1.21.2", true, Some(Vec::new()));
+    assert_eq!(bob.ask(&queued).code(), 53);
     let rollback = ber::nested(0x30, &[ber::element(0x01, [0]), ber::string("")]);
     bob.succeed(&extended("1.3.6.1.1.21.3", Some(rollback)));
     assert!(site.is_hit(&lookup("ann")));
 
     let stamp = read(ANN).attributes("modifiersName");
     site.ask(&stamp);
-    bob.succeed(&Request::new(0x66, &[ber::string(ANN), ber::nested(0x30, &[])]));
+    bob.succeed(&empty_modify);
     assert_eq!(site.ask(&stamp).values("modifiersName"), [BOB]);
 
     site.tap.spoil(ANN, 1, Fault::CutAfter(0));

@@ -7,23 +7,23 @@ use crate::ldap::ber;
 const RESOLVED_TYPES: [&str; 5] = ["cn", "o", "ou", "uid", "dc"];
 
 /// A name as it was written, such as a DN, `DOMAIN\user` or `user@realm`.
-pub struct BindName<'a> {
-    text: &'a [u8],
+pub struct BindName {
+    text: Vec<u8>,
     /// Absent if it is no DN, or its spelling is in doubt.
     dn: Option<Dn>,
 }
 
-impl<'a> BindName<'a> {
-    pub fn of(text: &'a [u8]) -> Self {
-        Self { text, dn: Dn::parse(text) }
+impl BindName {
+    pub fn of(text: &[u8]) -> Self {
+        Self { text: text.to_vec(), dn: Dn::parse(text) }
     }
 
     /// Whether no server could take the two for different accounts.
-    pub fn is_surely(&self, other: &BindName) -> bool {
+    pub fn is_surely(&self, other: &Self) -> bool {
         match (&self.dn, &other.dn) {
             (Some(own), Some(its)) => own == its,
             // Active Directory's other forms of a name ignore case.
-            _ if !self.text.contains(&b'=') => self.text.eq_ignore_ascii_case(other.text),
+            _ if !self.text.contains(&b'=') => self.text.eq_ignore_ascii_case(&other.text),
             _ => self.text == other.text,
         }
     }
@@ -32,7 +32,7 @@ impl<'a> BindName<'a> {
     /// accounts apart, and must never decide who a client is. Stored formats depend on them.
     pub fn canonical(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        let Some(Dn(rdns)) = Dn::parse_leniently(self.text) else {
+        let Some(Dn(rdns)) = Dn::parse_leniently(&self.text) else {
             ber::put(&mut out, ber::OCTET_STRING, &self.text.to_ascii_lowercase());
             return out;
         };
