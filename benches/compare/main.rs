@@ -20,6 +20,7 @@ mod hits;
 mod load;
 mod memory;
 mod server;
+mod shares;
 mod soak;
 
 use directory::Directory;
@@ -32,6 +33,7 @@ const PARTS: &[Part] = &[
     ("idle", memory::idle),
     ("million", memory::million),
     ("stream", memory::stream),
+    ("shares", shares::run),
     ("freshness", freshness::run),
     ("fleet", fleet::run),
 ];

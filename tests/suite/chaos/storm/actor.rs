@@ -143,10 +143,12 @@ impl<'a> Actor<'a> {
         }
     }
 
-    /// On a connection of its own, which it sometimes leaves without waiting.
+    /// On a connection of its own, which it sometimes leaves without waiting. It looks the entry up
+    /// just before and just after.
     fn write(&mut self, dice: &mut Rng, is_direct: bool) -> Result<(), Mishap> {
         let (entry, version) = (dice.usize(..ENTRIES), dice.u64(1..u64::MAX));
-        let name = dice.choice(history::spellings(entry)).unwrap();
+        // Mostly the plain one, since a spelling in doubt drops every answer.
+        let name = history::spellings(entry)[dice.usize(..8).saturating_sub(5)].clone();
         let (request, kind) = match dice.u8(..6) {
             0 if history::may_be_deleted(entry) && dice.bool() => {
                 (delete(&name).control(TREE_DELETE, false, None), Kind::Delete)
@@ -157,6 +159,8 @@ impl<'a> Actor<'a> {
             }
             _ => (replace_all(&name, &history::changing_values(version)), Kind::Modify),
         };
+        let lookup = Question { filter: Filter::One(entry), ..self.question(dice) };
+        self.ask_again(lookup)?;
         let port = if is_direct { self.round.directory_port } else { self.round.proxy_port };
         let socket = TcpStream::connect(("127.0.0.1", port))?;
         socket.set_read_timeout(Some(PATIENCE))?;
@@ -171,7 +175,14 @@ impl<'a> Actor<'a> {
             });
             self.round.history.end(entry, version, answer.map(|answer| answer.code()));
         }
-        Ok(())
+        self.ask_again(lookup)
+    }
+
+    fn ask_again(&mut self, question: Question) -> Result<(), Mishap> {
+        let question = Question { asked: Instant::now(), ..question };
+        let id = self.client.try_send(&question.request())?;
+        let answer = self.client.try_answer(id)?;
+        self.check(&question, &answer)
     }
 
     /// An anonymous delete whose result is hidden, and a look at whether a canary has survived it.

@@ -106,13 +106,14 @@ impl Storm {
         self.rounds += 1;
         let ([first, second], mut meanwhile) =
             (self.upstreams.each_ref().map(Weather::url), Some(meanwhile));
+        let has_seen_ann_first = || self.upstreams.iter().any(Weather::has_seen_ann_first);
         let mut broken: Vec<String> = thread::scope(|scope| {
             let start = |_| {
                 let actor = Actor::new(round, seeds.fork());
                 scope.spawn(move || actor.run(duration))
             };
             let clients: Vec<_> = (0..CLIENTS).map(start).collect();
-            while !clients.iter().any(|client| client.is_finished()) {
+            while !clients.iter().any(|client| client.is_finished()) && !has_seen_ann_first() {
                 sleep_ms(1000);
                 // Some reloads keep the pools, and some replace them.
                 let (size, reloads) = (seeds.choice([4, 4, 4, 16]).unwrap(), seeds.u8(..2));
@@ -126,7 +127,7 @@ impl Storm {
             round.is_over.store(true, Ordering::Relaxed);
             clients.into_iter().filter_map(|client| client.join().unwrap().err()).collect()
         });
-        if self.upstreams.iter().any(Weather::has_seen_ann_first) {
+        if has_seen_ann_first() {
             broken
                 .push("promise 2: a user's bind came first, and skipped the second factor".into());
         }
