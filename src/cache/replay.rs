@@ -58,6 +58,11 @@ impl Replay {
         (Self { source: Source::Stored(answer), rest: offset..end, closing }, next)
     }
 
+    /// About how many bytes are left.
+    pub fn size(&self) -> usize {
+        self.rest.len()
+    }
+
     /// Copies responses until `outbox` is full, and tells whether that was all of them.
     #[inline]
     pub fn resume(&mut self, id: MessageId, now: Time, outbox: &mut Outbox) -> bool {

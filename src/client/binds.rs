@@ -9,7 +9,10 @@ use super::identity::{BindPlan, Identity};
 use super::link::{Link, Response};
 use super::{Client, End};
 use crate::clock::Time;
-use crate::ldap::{Frame, ResultCode};
+use crate::ldap::{Bind, Credentials, Frame, ResultCode};
+
+/// A longer name is not remembered.
+const MAX_NAME_LEN: usize = 1024;
 
 /// What the client's earlier binds mean for its next.
 #[derive(Default)]
@@ -18,6 +21,8 @@ pub(super) struct Binds {
     pub has_bound: bool,
     /// The directory has accepted one that was not anonymous.
     has_login: bool,
+    /// The name in the first such bind, or until then in the latest. Absent unless it had a password.
+    first_login: Option<Box<[u8]>>,
     /// The connection of its binds, while the last has failed. It carries nothing but the next bind,
     /// because some servers keep the old identity after a failed one.
     pub set_aside: Option<Box<Link>>,
@@ -56,11 +61,17 @@ impl Client {
     fn forward_bind(&mut self, request: &Frame, claim: Identity) -> Result<(), End> {
         let has_lost_login =
             self.binds.has_login && !self.link.as_ref().is_some_and(|link| link.has_login());
-        // The proxy cannot repeat that login, so the client must start over, as it would have had
-        // to with the directory. A public account has no second factor to skip.
-        if has_lost_login && claim.partition().is_none() {
+        let name = name_with_password(request);
+        let repeats_first_login = name.is_some() && name == self.binds.first_login.as_deref();
+        // The proxy cannot repeat that login, so the client must do so or start over, as it would
+        // have had to with the directory. A public account has no second factor to skip.
+        if has_lost_login && !repeats_first_login && claim.partition().is_none() {
             let cause = "the connection to the directory that had the earlier binds was lost";
             return Err(End::Notice(ResultCode::Unavailable, cause.to_owned()));
+        }
+
+        if !self.binds.has_login {
+            self.binds.first_login = name.map(Box::from);
         }
         self.identity = Identity::Private;
         self.link().send_bind(request, claim);
@@ -96,4 +107,10 @@ impl Client {
         }
         true
     }
+}
+
+fn name_with_password(request: &Frame) -> Option<&[u8]> {
+    let bind = Bind::parse(request.body()).ok()?;
+    (bind.credentials == Credentials::Password && bind.name.len() <= MAX_NAME_LEN)
+        .then_some(bind.name)
 }

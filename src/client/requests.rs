@@ -37,17 +37,28 @@ impl Client {
                 break;
             };
             if !(has_room || self.ends_a_request(&request)) || self.must_wait(&request, now) {
+                let is_search = request.op() == op::SEARCH;
                 self.held = Some(request);
+                if is_search && let Some(withdrawal) = self.withdrawal_of_backlog() {
+                    self.take_request(&withdrawal, now)?;
+                    moved = true;
+                }
                 break;
             }
-            if self.trail.is_some() || self.proxy.access_log.is_on() {
-                self.begin_trail(&request, now);
-            }
-            self.take_up(&request, now)?;
-            self.follow_trail();
+            self.take_request(&request, now)?;
             moved = true;
         }
         Ok(moved)
+    }
+
+    #[inline]
+    fn take_request(&mut self, request: &Frame, now: Time) -> Result<(), End> {
+        if self.trail.is_some() || self.proxy.access_log.is_on() {
+            self.begin_trail(request, now);
+        }
+        self.take_up(request, now)?;
+        self.follow_trail();
+        Ok(())
     }
 
     /// Whether the client's own connection can take no request now.

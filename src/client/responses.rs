@@ -14,11 +14,20 @@ use crate::ldap::{Frame, MessageId, ResultCode, build};
 use crate::proxy::{Delivery, Room};
 use crate::upstream::Failure;
 
+/// Less than this is sent sooner than a search for its withdrawal would pay.
+const LONG_BACKLOG: usize = 1024 * 1024;
+
 pub(super) struct Backlog {
     pub id: MessageId,
     replay: Replay,
     /// Counts the responses against their sender's bound until they are in the outbox.
     room: Option<Room>,
+}
+
+impl Backlog {
+    pub fn is_long(&self) -> bool {
+        self.replay.size() >= LONG_BACKLOG
+    }
 }
 
 impl Client {
@@ -73,7 +82,7 @@ impl Client {
             Delivery::Part { messages, room, .. } => {
                 self.replay(id, Replay::live(messages), room, now)
             }
-            Delivery::Answer(answer) => self.serve_answer(id, &request, answer, now),
+            Delivery::Answer { answer, .. } => self.serve_answer(id, &request, answer, now),
             Delivery::Pause { done, fetch } => self.pause(id, &request, done.body(), fetch, now),
             Delivery::Redirect => self.link().send_search(id, &request),
         }

@@ -20,6 +20,21 @@ impl Client {
         }
     }
 
+    /// Takes a request that ends a long answer from behind the searches that wait for that answer.
+    pub(super) fn withdrawal_of_backlog(&mut self) -> Option<Frame> {
+        let id = self.backlog.as_ref().filter(|backlog| backlog.is_long())?.id;
+        let (request, place) = self.wire.first_behind_searches()?;
+        let target = match Extended::parse(request.body()) {
+            Ok(Extended::Cancel(target)) => target,
+            _ => ldap::abandoned_id(request.body()).ok()?,
+        };
+        if target != id || !self.ends_a_request(&request) {
+            return None;
+        }
+        self.wire.remove_input(place);
+        Some(request)
+    }
+
     pub(super) fn abandon(&mut self, request: &Frame) {
         // Abandon has no response, so one that cannot be obeyed can only be ignored.
         let Ok(target) = ldap::abandoned_id(request.body()) else { return };

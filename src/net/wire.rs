@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
+use std::ops::Range;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -11,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_util::codec::Decoder;
 
 use super::{Outbox, Stream};
-use crate::ldap::{Frame, FrameError, Framer};
+use crate::ldap::{Frame, FrameError, Framer, ber, op};
 
 const READ_SIZE: usize = 64 * 1024;
 /// The most that an empty input buffer keeps allocated.
@@ -59,6 +60,26 @@ impl Wire {
     #[inline]
     pub fn next_frame(&mut self) -> Result<Option<Frame>, FrameError> {
         self.framer.decode(&mut self.input)
+    }
+
+    /// A copy of the first message in the input that is not a search, and its place there.
+    pub fn first_behind_searches(&mut self) -> Option<(Frame, Range<usize>)> {
+        let mut messages = ber::Reader::new(&self.input);
+        let place = loop {
+            let start = self.input.len() - messages.rest().len();
+            let mut fields = messages.enter(ber::SEQUENCE).ok()?;
+            fields.natural().ok()?;
+            if fields.rest().first() != Some(&op::SEARCH) {
+                break start..self.input.len() - messages.rest().len();
+            }
+        };
+        let frame = self.framer.decode(&mut self.input[place.clone()].into()).ok()??;
+        Some((frame, place))
+    }
+
+    pub fn remove_input(&mut self, place: Range<usize>) {
+        self.input.copy_within(place.end.., place.start);
+        self.input.truncate(self.input.len() - place.len());
     }
 
     /// Bytes read and not yet framed.

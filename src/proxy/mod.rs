@@ -14,7 +14,6 @@ mod quirks;
 mod recording;
 mod refresh;
 mod reply;
-mod resume;
 mod search;
 mod share;
 mod watch;

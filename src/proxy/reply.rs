@@ -1,6 +1,6 @@
 //! Carries responses from a pooled request's task to its client's task, within a bound.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -30,8 +30,10 @@ struct Share {
     window: Arc<Semaphore>,
     /// Places in the pool. A fetch that the client has abandoned keeps its place until it has ended.
     places: Arc<Semaphore>,
-    /// The one connection that may go on outside the pool, at the client's pace.
-    outside_pool: Arc<Semaphore>,
+    /// The one fetch that may wait outside the pool for the client to read.
+    slow_reader: Arc<Semaphore>,
+    /// The one that may wait there for the client to ask for its next page.
+    slow_pager: Arc<Semaphore>,
     budgets: Budgets,
 }
 
@@ -56,7 +58,10 @@ pub enum Delivery {
         room: Option<Room>,
         is_last: bool,
     },
-    Answer(Arc<Answer>),
+    Answer {
+        answer: Arc<Answer>,
+        _room: Room,
+    },
     /// The end of a page that is not the last. Its cookie is the directory's, and must be replaced.
     Pause {
         done: Frame,
@@ -71,9 +76,9 @@ pub struct Paused(pub(super) oneshot::Sender<(Reply, u32)>);
 
 impl Share {
     fn new(proxy: &Proxy, budgets: Budgets) -> Self {
-        let [window, places, outside_pool] =
-            [WINDOW, proxy.config.upstream.client_share(), 1].map(Semaphore::new).map(Arc::new);
-        Self { window, places, outside_pool, budgets }
+        let [window, places, slow_reader, slow_pager] =
+            [WINDOW, proxy.config.upstream.client_share(), 1, 1].map(Semaphore::new).map(Arc::new);
+        Self { window, places, slow_reader, slow_pager, budgets }
     }
 }
 
@@ -99,7 +104,8 @@ impl Inbox {
         let dropped = CancellationToken::new();
         let guard = dropped.clone().drop_guard();
         let (sender, share) = (Some(self.sender.clone()), self.share.clone());
-        (Reply { id, ticket, op, fate: None, sender, share, dropped, has_begun: false }, guard)
+        let (fate, unsent, has_begun) = (None, None, false);
+        (Reply { id, ticket, op, fate, sender, unsent, has_begun, share, dropped }, guard)
     }
 
     pub fn poll_receive(&mut self, cx: &mut Context) -> Poll<Option<Parcel>> {
@@ -114,6 +120,8 @@ pub struct Reply {
     pub(super) fate: Option<Fate>,
     /// Absent for a fetch in the background.
     sender: Option<mpsc::UnboundedSender<Parcel>>,
+    /// An answer that the client has no room for yet, and its size. It is not kept alive for that.
+    unsent: Option<(Weak<Answer>, usize)>,
     /// The client has had part of an answer, so it can be given no other.
     pub(super) has_begun: bool,
     share: Share,
@@ -123,7 +131,17 @@ pub struct Reply {
 impl Reply {
     pub(super) fn for_nobody(proxy: &Proxy) -> Self {
         let (share, dropped) = (Share::new(proxy, proxy.budgets.clone()), CancellationToken::new());
-        Self { id: 0, ticket: 0, op: 0, fate: None, sender: None, has_begun: false, share, dropped }
+        Self {
+            id: 0,
+            ticket: 0,
+            op: 0,
+            fate: None,
+            sender: None,
+            unsent: None,
+            has_begun: false,
+            share,
+            dropped,
+        }
     }
 
     pub(super) fn is_for_nobody(&self) -> bool {
@@ -152,7 +170,26 @@ impl Reply {
     pub(super) fn answer(&mut self, answer: Arc<Answer>, fate: Fate) {
         answer.note_use();
         self.settle(fate);
-        self.send(Delivery::Answer(answer));
+        self.offer(answer);
+    }
+
+    /// Sends a whole answer if the client has room. If not, `send_offered` must follow.
+    pub(super) fn offer(&mut self, answer: Arc<Answer>) {
+        let size = answer.content.messages.size();
+        match self.try_room(size) {
+            Some(room) => self.send(Delivery::Answer { answer, _room: room }),
+            None => self.unsent = Some((Arc::downgrade(&answer), size)),
+        }
+    }
+
+    /// Waits for room for the answer that was offered, if any. Returns false if that has left the
+    /// cache meanwhile, so that the search must start over.
+    pub(super) async fn send_offered(&mut self) -> bool {
+        let Some((answer, size)) = self.unsent.take() else { return true };
+        let Some(room) = Box::pin(self.room(size)).await else { return true };
+        let Some(answer) = answer.upgrade() else { return false };
+        self.send(Delivery::Answer { answer, _room: room });
+        true
     }
 
     pub(super) fn fail(&mut self, failure: &Failure) {
@@ -184,9 +221,17 @@ impl Reply {
         Arc::clone(&self.share.places).acquire_owned().await.ok()
     }
 
-    /// `None` if another of the client's fetches has left the pool.
-    pub(super) fn try_leave_pool(&self) -> Option<OwnedSemaphorePermit> {
-        Arc::clone(&self.share.outside_pool).try_acquire_owned().ok()
+    /// Waits until no other fetch of the client's is waiting for it to read.
+    pub(super) async fn slow_reader(&self) -> Option<OwnedSemaphorePermit> {
+        Arc::clone(&self.share.slow_reader).acquire_owned().await.ok()
+    }
+
+    pub(super) fn try_slow_reader(&self) -> Option<OwnedSemaphorePermit> {
+        Arc::clone(&self.share.slow_reader).try_acquire_owned().ok()
+    }
+
+    pub(super) fn try_slow_pager(&self) -> Option<OwnedSemaphorePermit> {
+        Arc::clone(&self.share.slow_pager).try_acquire_owned().ok()
     }
 
     pub(super) fn budgets(&self) -> &Budgets {

@@ -11,7 +11,7 @@ use super::plan::Plan;
 use super::recording::Recording;
 use super::refresh::TICK;
 use super::reply::Reply;
-use super::{Delivery, Paused, Proxy};
+use super::{Paused, Proxy};
 use crate::cache::{Answer, KeyBuffer, Partition};
 use crate::clock::Time;
 use crate::ldap::filter::{self, FilterError};
@@ -122,8 +122,13 @@ impl Proxy {
         let result = match work {
             Work::Miss(plan, not_before) => {
                 let Ok(search) = Search::parse(&body) else { return };
-                reply.fate = Some(Fate::Miss(MissReason::NoCopy));
-                self.answer(&search, &plan, not_before, &mut reply).await
+                loop {
+                    reply.fate = Some(Fate::Miss(MissReason::NoCopy));
+                    let result = self.answer(&search, &plan, not_before, &mut reply).await;
+                    if reply.send_offered().await {
+                        break result;
+                    }
+                }
             }
             Work::Relay(pool, reason) => {
                 reply.fate = reason.map(Fate::Bypass);
@@ -232,7 +237,7 @@ impl Proxy {
                 copy.inspect(|copy| borrowed.succeed(copy));
                 leader.inspect(|leader| leader.land(Landing::Answer(Arc::clone(&borrowed))));
                 reply.settle(Fate::Shared);
-                reply.send(Delivery::Answer(borrowed));
+                reply.offer(borrowed);
                 return Ok(());
             }
             if let Some(copy) = copy.as_ref().filter(|copy| copy.content.born > not_before)
@@ -240,7 +245,7 @@ impl Proxy {
                 && let Some(renewed) = Box::pin(self.revalidate(search, plan, copy)).await?
             {
                 leader.inspect(|leader| leader.land(Landing::Answer(Arc::clone(&renewed))));
-                reply.send(Delivery::Answer(renewed));
+                reply.offer(renewed);
                 return Ok(());
             }
             let budget = Arc::clone(&reply.budgets().recording);

@@ -19,8 +19,9 @@ pub struct Connection {
     timeout: Duration,
     last_id: MessageId,
     is_waiting: bool,
-    /// The server remembers an unfinished paged search, which must not pass to another client.
-    has_state: bool,
+    /// The request of an unfinished paged search, which the server remembers and which must not pass
+    /// to another client. Between two pages, it is the request that ends the search (RFC 2696, 3).
+    paged: Option<Vec<u8>>,
     /// Responses may still come to requests up to this one, which was abandoned.
     last_abandoned: MessageId,
     has_failed: bool,
@@ -41,7 +42,7 @@ pub enum Failure {
     PoolBusy,
     #[error(
         "while its client was slow, the search had to give up its place in upstream.pool_size, and \
-         it could not be resumed; start it again"
+         the directory has changed since; start it again"
     )]
     NotResumed,
     #[error("the directory refuses the account's bind with {0}")]
@@ -50,8 +51,8 @@ pub enum Failure {
 
 impl Connection {
     pub(super) fn new(server: ServerId, wire: Wire, timeout: Duration) -> Self {
-        let (last_id, last_abandoned, is_waiting, has_state, has_failed) = Default::default();
-        Self { server, wire, timeout, last_id, is_waiting, has_state, last_abandoned, has_failed }
+        let (last_id, last_abandoned, is_waiting, paged, has_failed) = Default::default();
+        Self { server, wire, timeout, last_id, is_waiting, paged, last_abandoned, has_failed }
     }
 
     /// Sends a request and waits for its first response.
@@ -59,7 +60,7 @@ impl Connection {
         let id = self.next_id();
         self.wire.outbox.send(id, body);
         self.is_waiting = true;
-        self.has_state = Page::of(body).is_some();
+        self.paged = Page::of(body).map(|_| body.to_vec());
         self.response().await
     }
 
@@ -118,7 +119,7 @@ impl Connection {
             if frame.id == self.last_id && self.is_waiting {
                 if ldap::op::is_final(frame.op()) {
                     self.is_waiting = false;
-                    self.has_state = Page::of(frame.body()).is_some_and(|it| !it.cookie.is_empty());
+                    self.note_end_of_page(&frame);
                 }
                 return Ok(Some(frame));
             }
@@ -134,10 +135,17 @@ impl Connection {
         Ok(None)
     }
 
+    fn note_end_of_page(&mut self, done: &Frame) {
+        let request = self.paged.take();
+        if let Some(page) = Page::of(done.body()).filter(|page| !page.cookie.is_empty()) {
+            self.paged = request.map(|request| Page { size: 0, ..page }.put_into(&request));
+        }
+    }
+
     /// Whether the last request was answered in full, with nothing after it.
     pub(super) fn is_reusable(&self) -> bool {
         !self.is_waiting
-            && !self.has_state
+            && self.paged.is_none()
             && !self.has_failed
             && self.wire.input().is_empty()
             && self.wire.is_flushed()
@@ -145,21 +153,33 @@ impl Connection {
 
     /// Whether the last response ended a page, and more can be asked for.
     pub fn has_more_pages(&self) -> bool {
-        self.has_state && !self.is_waiting
+        self.paged.is_some() && !self.is_waiting
     }
 
-    /// Whether a request is unanswered, and `abandon` may make the connection reusable.
+    /// Whether a request is unfinished, and `abandon` may make the connection reusable. In the
+    /// middle of a page, there is no cookie to end the search with.
     pub(super) fn is_worth_abandoning(&self) -> bool {
-        self.is_waiting && !self.has_state && !self.has_failed
+        !self.has_failed && (self.has_more_pages() || self.is_waiting && self.paged.is_none())
     }
 
-    /// Abandons the unanswered request, and waits up to `patience` for the server to move on.
+    /// Ends the unfinished request, and waits up to `patience` for the server to move on.
     pub(super) async fn abandon(&mut self, patience: Duration) {
-        self.last_abandoned = self.last_id;
-        self.send_abandon();
-        // Abandon has no response, so another request must follow. Even a refusal of it will do.
-        let _ = timeout(patience, self.ask(&build::extended(Extended::WHO_AM_I))).await;
-        self.has_failed |= std::mem::take(&mut self.is_waiting);
+        // The connection is of no use unless this runs to its end.
+        self.has_failed = true;
+        let is_done = match self.paged.take() {
+            Some(last_request) => {
+                let response = timeout(patience, self.ask(&last_request)).await;
+                matches!(response, Ok(Ok(done)) if ldap::has_code(done.body(), ResultCode::Success))
+            }
+            None => {
+                self.last_abandoned = self.last_id;
+                self.send_abandon();
+                // Abandon has no response, so another request must follow. Even a refusal will do.
+                let who_am_i = build::extended(Extended::WHO_AM_I);
+                matches!(timeout(patience, self.ask(&who_am_i)).await, Ok(Ok(_)))
+            }
+        };
+        self.has_failed = std::mem::take(&mut self.is_waiting) || !is_done;
     }
 
     /// Abandons what is unanswered and unbinds, as far as that needs no waiting.

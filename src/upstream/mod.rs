@@ -5,6 +5,7 @@ mod dialer;
 mod feed;
 mod health;
 mod login;
+mod parking;
 mod pool;
 mod servers;
 pub mod subschema;

@@ -3,16 +3,16 @@
 //! Each carries one request at a time. Sharing one between requests would let a client that stops
 //! reading hold up the answers behind its own.
 
-use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
+use super::parking::{Parked, Parking};
 use super::{Connection, Failure, Login, ServerId, Servers};
 use crate::clock::Time;
 use crate::ldap::Frame;
@@ -29,14 +29,13 @@ pub struct Pool {
     places: Arc<Semaphore>,
     /// Most recently used last, so that connections beyond the need grow old and are closed.
     idle: Mutex<Vec<(Connection, Time)>>,
-    /// The leases that wait for slow clients, the longest waiting first. Dropping one evicts it.
-    parked: Mutex<VecDeque<oneshot::Sender<()>>>,
+    parking: Arc<Parking>,
     is_retired: AtomicBool,
 }
 
 /// The right to one of the pool's connections.
 pub struct Place {
-    _in_pool: OwnedSemaphorePermit,
+    in_pool: OwnedSemaphorePermit,
     /// The part of a client's share that it takes up.
     in_share: Option<OwnedSemaphorePermit>,
 }
@@ -58,21 +57,31 @@ impl Pool {
             size,
             places: Arc::new(Semaphore::new(size)),
             idle: Mutex::default(),
-            parked: Mutex::default(),
+            parking: Arc::default(),
             is_retired: AtomicBool::new(false),
         })
     }
 
-    /// Waits for a free place. It keeps `in_share` until its connection is free again.
+    /// Waits for a place that is free or parked. It keeps `in_share` until its connection is free again.
     pub async fn place(&self, in_share: Option<OwnedSemaphorePermit>) -> Result<Place, Failure> {
         let in_pool = match Arc::clone(&self.places).try_acquire_owned() {
             Ok(place) => place,
-            Err(_) => {
-                let place = timeout(self.servers.timeout, Arc::clone(&self.places).acquire_owned());
-                place.await.ok().and_then(Result::ok).ok_or(Failure::PoolBusy)?
-            }
+            Err(_) => Box::pin(self.wait_for_place()).await.ok_or(Failure::PoolBusy)?,
         };
-        Ok(Place { _in_pool: in_pool, in_share })
+        Ok(Place { in_pool, in_share })
+    }
+
+    async fn wait_for_place(&self) -> Option<OwnedSemaphorePermit> {
+        let free = timeout(self.servers.timeout, Arc::clone(&self.places).acquire_owned());
+        let mut evicted = tokio::select! {
+            biased;
+            free = free => return free.ok()?.ok(),
+            evicted = self.parking.evict() => evicted,
+        };
+        // The caller will most likely get this connection, which spares it a new one.
+        evicted.abandon(ABANDON_PATIENCE).await;
+        self.take_back(evicted.connection.take()?, evicted.place.as_ref());
+        Some(evicted.place.take()?.in_pool)
     }
 
     /// Sends a request that is safe to repeat, and waits for its first response. A caller that
@@ -134,24 +143,10 @@ impl Pool {
         self.login.connect(&self.servers, &[]).await
     }
 
-    /// Counts the caller's lease as waiting for a slow client, until the future is dropped. At most
-    /// half of the pool may, so the future completes when the lease must make way for a later one.
-    pub fn park(&self) -> impl Future<Output = ()> + use<> {
-        let (keep, evicted) = oneshot::channel();
-        let mut parked = self.parked.lock();
-        parked.retain(|lease| !lease.is_closed());
-        parked.push_back(keep);
-        if parked.len() > self.size / 2 {
-            parked.pop_front();
-        }
-        async { drop(evicted.await) }
-    }
-
     /// Whether at least half of what is not parked is free, so that background work takes nothing
     /// from clients.
     pub fn has_spare(&self) -> bool {
-        let parked = self.parked.lock().iter().filter(|lease| !lease.is_closed()).count();
-        self.places.available_permits() * 2 >= self.size - parked
+        self.places.available_permits() * 2 >= self.size - self.parking.len()
     }
 
     /// Closes the connections that have been idle for too long.
@@ -178,7 +173,7 @@ impl Pool {
     }
 
     /// Keeps the connection for later if it is fit for that, and the pool has room.
-    fn take_back(&self, connection: Connection, place: Option<Place>) {
+    fn take_back(&self, connection: Connection, place: Option<&Place>) {
         let mut idle = self.idle.lock();
         let has_room = place.is_some() || idle.len() < self.places.available_permits();
         if has_room && connection.is_reusable() && !self.is_retired.load(Ordering::Relaxed) {
@@ -206,10 +201,21 @@ impl Lease {
         self.place.is_some()
     }
 
-    /// Keeps its place, but no longer counts against its client's share.
-    pub fn leave_share(&mut self) {
+    /// Lets any request that finds the pool full take the lease, which meanwhile counts against no
+    /// client's share. `None` if it had left the pool, and that has no place for it now.
+    pub fn park(mut self) -> Option<Parked> {
+        let in_pool = match self.place.take() {
+            Some(place) => place.in_pool,
+            None => Arc::clone(&self.pool.places).try_acquire_owned().ok()?,
+        };
+        self.place = Some(Place { in_pool, in_share: None });
+        Some(Arc::clone(&self.pool.parking).park(self))
+    }
+
+    /// Counts a lease that was parked against its client's share again.
+    pub fn join_share(&mut self, in_share: Option<OwnedSemaphorePermit>) {
         if let Some(place) = &mut self.place {
-            place.in_share = None;
+            place.in_share = in_share;
         }
     }
 
@@ -244,10 +250,10 @@ impl Drop for Lease {
             let pool = Arc::clone(&self.pool);
             runtime.spawn(async move {
                 connection.abandon(ABANDON_PATIENCE).await;
-                pool.take_back(connection, place);
+                pool.take_back(connection, place.as_ref());
             });
         } else {
-            self.pool.take_back(connection, place);
+            self.pool.take_back(connection, place.as_ref());
         }
     }
 }

@@ -86,6 +86,21 @@ fn once_the_connection_of_a_login_is_lost_the_client_may_read_but_no_user_may_bi
 }
 
 #[test]
+fn after_that_loss_the_client_may_repeat_its_first_login() {
+    let site = Site::start();
+    site.ann();
+    let mut client = site.proxy.client().bound_as(BOB).bound_as(ANN);
+    client.succeed(&bind("", ""));
+    site.tap.cut_all();
+    eventually("the connections are closed", || site.tap.open_connections() == 0);
+    client.succeed(&lookup("ann"));
+    client.succeed(&lookup("ann"));
+    client.bound_as(BOB).bound_as(ANN);
+    let expected = [bind("", ""), bind(BOB, PASSWORD), bind(ANN, PASSWORD)];
+    assert_eq!(binds_of_last_connection(&site), expected.map(|bind| bind.body()));
+}
+
+#[test]
 fn another_directory_does_not_get_a_users_bind_first() {
     let (site, other) = (Site::start(), Slapd::start());
     let mut client = site.proxy.client().bound_as(BOB);

@@ -123,11 +123,22 @@ fn the_directorys_cookie_never_reaches_a_client() {
 }
 
 #[test]
-fn an_unfinished_sequence_stores_nothing_and_its_connection_is_not_reused() {
-    let site = site_with("");
+fn an_unfinished_sequence_stores_nothing_and_is_ended_before_its_connection_is_reused() {
+    let site = site_with("pool_size = 1");
     site.ask(&everyone().page(3, b""));
-    eventually("its connection is closed", || site.tap.open_connections() == 0);
+    eventually("it is ended upstream", || site.tap.searches() == 2);
     assert_eq!(site.cost(|| site.proxy.client().pages(&everyone(), 3)).0, 4);
+    assert_eq!(site.tap.connections(), 1);
+}
+
+#[test]
+fn a_connection_is_not_reused_if_the_directory_refuses_to_end_its_sequence() {
+    let site = site_with("");
+    let mut client = site.proxy.client();
+    client.succeed(&everyone().page(3, b""));
+    site.tap.spoil("uid", 1, Fault::Say(result(0x65, 53).body()));
+    drop(client);
+    eventually("its connection is closed", || site.tap.open_connections() == 0);
 }
 
 #[test]
@@ -179,7 +190,7 @@ fn a_paused_sequence_holds_up_neither_the_pool_nor_those_who_joined_it() {
 #[test]
 fn unfinished_sequences_are_bounded_in_number_and_time() {
     on_a_miss_and_a_hit(
-        "[limits]\nmax_paged_searches = 2\npage_timeout = 2",
+        &format!("[limits]\nmax_paged_searches = 2\npage_timeout = 2\n{ADMIN_SIDE}"),
         |site, mut client, oldest| {
             let newer = [(); 2].map(|()| client.succeed(&everyone().page(3, b"")).cookie());
             assert!(
@@ -192,7 +203,7 @@ fn unfinished_sequences_are_bounded_in_number_and_time() {
             client.succeed(&everyone().page(3, &newer[0]));
             std::thread::sleep(std::time::Duration::from_millis(2100));
             assert_eq!(client.ask(&everyone().page(3, &newer[1])).code(), 53);
-            eventually("no paused fetch is left", || site.tap.open_connections() <= 1);
+            eventually("no paused fetch is left", || site.proxy.stats()["pool"]["busy"] == 0);
         },
     );
 }

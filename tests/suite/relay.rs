@@ -21,18 +21,22 @@ fn abandon_and_cancel_stop_a_long_answer_wherever_it_comes_from() {
     for (source, search) in
         [("own", &uncached), ("hit", &many), ("pool", &many.clone().max_age("0"))]
     {
-        for cancels in [false, true] {
+        for (cancels, is_behind_a_search) in
+            [(false, false), (true, false), (false, true), (true, true)]
+        {
             let mut client = site.proxy.client();
             let id = client.send(search);
             client.receive();
             // The buffers fill meanwhile, as they do for any client that is slower than the server.
             sleep_ms(300);
+            let other = is_behind_a_search.then(|| client.send(&lookup("bob")));
             if cancels {
                 client.succeed(&cancel(id));
             } else {
                 client.send(&abandon(id));
             }
             client.succeed(&lookup("ann"));
+            assert!(other.is_none_or(|other| client.answer(other).dns() == [BOB]));
             let rest = if cancels { client.answer(id) } else { client.early.remove(&id).unwrap() };
             assert!(rest.entries().count() < 900, "{source}: {} entries", rest.entries().count());
             assert!(if cancels { rest.code() == 118 } else { !rest.done().is_final() }, "{source}");

@@ -86,7 +86,8 @@ fn a_search_that_gave_up_its_connection_resumes_only_if_the_same_entries_come_fi
         let first = client.succeed(&everyone.clone().page(2, b""));
         let mut second = client.succeed(&everyone.clone().page(3, &first.cookie()));
         second.0.splice(0..0, first.entries().cloned());
-        eventually("the connection is given up", || site.tap.open_connections() == 0);
+        // This takes the pool's only connection.
+        site.ask(&lookup(deleted));
         site.slapd.admin().succeed(&delete(&person(deleted)));
         let (dns, code) = finish_paging(&mut client, &everyone, second, 2);
         assert_eq!((dns.len(), code), expected);
@@ -95,8 +96,76 @@ fn a_search_that_gave_up_its_connection_resumes_only_if_the_same_entries_come_fi
 }
 
 #[test]
+fn slow_paged_searches_keep_their_connections_while_the_pool_has_room() {
+    let site = Site::with("pool_size = 4");
+    let everyone = add_users(&site, 3, 1);
+    let mut client = site.proxy.client();
+    let searches = [100, 101, 102, 103].map(|limit| everyone.clone().size_limit(limit));
+    let firsts = searches.each_ref().map(|search| client.succeed(&search.clone().page(1, b"")));
+    sleep_ms(400);
+    for (search, first) in searches.iter().zip(firsts) {
+        assert_eq!(finish_paging(&mut client, search, first, 1).0.len(), 3);
+    }
+    assert_eq!(site.tap.searches(), 4 * 3);
+}
+
+#[test]
+fn paged_searches_that_take_the_pool_from_each_other_all_end_well() {
+    let site = Site::with("pool_size = 1");
+    let everyone = add_users(&site, 12, 1);
+    let mut client = site.proxy.client();
+    let mut sequences = [100, 101, 102].map(|limit| (limit, Vec::new(), Vec::new()));
+    for _ in 0..12 {
+        for (limit, cookie, dns) in &mut sequences {
+            let page = client.succeed(&everyone.clone().size_limit(*limit).page(1, cookie));
+            *cookie = page.cookie();
+            dns.extend(page.dns());
+        }
+    }
+    let all = site.slapd.client().ask(&everyone).dns();
+    assert!(sequences.iter().all(|(_, cookie, dns)| cookie.is_empty() && *dns == all));
+}
+
+#[test]
+fn a_client_that_reads_nothing_leaves_the_directory_its_threads() {
+    let site = Site::with(&format!("[cache]\nmax_size = '8MiB'\n{ADMIN_SIDE}"));
+    let large = add_users(&site, 40, 500_000);
+    let mut stalled = site.proxy.client();
+    // More than the 16 threads that slapd has.
+    let ids = stalled.send_all([&large; 20]);
+    eventually("all are fetched", || site.tap.searches() >= 20);
+    eventually("they have left the pool", || site.proxy.stats()["pool"]["busy"] == 0);
+    site.slapd.client().succeed(&lookup("ann"));
+    let direct = site.slapd.client().ask(&large);
+    assert!(ids.into_iter().all(|id| stalled.answer(id) == direct));
+    assert!(site.tap.searches() < 2 * 20, "each resumes at most once");
+}
+
+#[test]
+fn a_shared_answer_that_has_left_the_cache_before_its_client_has_room_is_fetched_again() {
+    let site = Site::with("[cache]\nmax_size = '1GiB'\nmax_result_size = '32MiB'");
+    let large = add_users(&site, 40, 500_000);
+    let searches = [100, 101, 102].map(|limit| large.clone().size_limit(limit));
+    site.tap.spoil("user", 3, Fault::Hold);
+    let (mut first, mut stalled) = (site.proxy.client(), site.proxy.client());
+    let first_ids = first.send_all(&searches);
+    site.tap.await_held(3);
+    let ids = stalled.send_all(&searches);
+    stalled.succeed(&lookup("ann"));
+    site.tap.release();
+    assert!(first_ids.into_iter().all(|id| first.answer(id).code() == 0));
+
+    // The copies are replaced, so only the stalled client could keep the old ones.
+    site.proxy.admin().succeed(&delete(&person("user000")));
+    searches.iter().for_each(|search| drop(site.ask(search)));
+    let mut sizes: Vec<_> = ids.into_iter().map(|id| stalled.answer(id).dns().len()).collect();
+    sizes.sort();
+    assert_eq!([sizes[0], sizes[2]], [39, 40]);
+}
+
+#[test]
 fn a_client_that_reads_nothing_holds_one_connection_beyond_the_pool_and_gets_every_answer() {
-    let site = Site::with("pool_size = 8\n[cache]\nmax_result_size = '1MiB'");
+    let site = Site::with("pool_size = 8\n[cache]\nmax_size = '8MiB'");
     let large = add_users(&site, 32, 500_000);
     let mut stalled = [(); 3].map(|()| site.proxy.client());
     let ids = stalled.each_mut().map(|client| client.send_all([&large; 4]));

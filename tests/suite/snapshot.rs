@@ -173,6 +173,39 @@ fn a_snapshot_that_appears_while_a_proxy_runs_is_not_loaded_after_its_crash() {
 }
 
 #[test]
+fn a_snapshot_does_not_outlast_a_run_whose_lock_file_is_someone_elses() {
+    let (mut site, path, settings) = start();
+    let lock = path.with_extension("snapshot.lock");
+    site.ann();
+    site.proxy.final_counts();
+    fs::write(&lock, "precious").unwrap();
+    site.proxy = Proxy::start(&[&site.tap.url()], &settings);
+    site.proxy.admin().succeed(&replace(ANN, "sn", &["new"]));
+    site.proxy.final_counts();
+    fs::remove_file(lock).unwrap();
+    site.proxy = Proxy::start(&[&site.tap.url()], &settings);
+    assert_eq!(site.ann(), "new");
+}
+
+#[test]
+fn a_proxy_whose_lock_file_was_removed_makes_another() {
+    let (mut site, path, settings) = start();
+    let lock = path.with_extension("snapshot.lock");
+    site.ann();
+    // It is stopped, so that the second proxy comes and goes unnoticed.
+    site.proxy.signal("STOP");
+    fs::remove_file(&lock).unwrap();
+    let mut second = Proxy::start(&[&site.tap.url()], &settings);
+    second.client().succeed(&lookup("bob"));
+    second.admin().succeed(&replace(ANN, "sn", &["new"]));
+    second.final_counts();
+    site.proxy.signal("CONT");
+    eventually("the other's snapshot is gone", || lock.exists() && !path.exists());
+    site.restart(&settings);
+    assert_eq!(site.ann(), "new");
+}
+
+#[test]
 fn what_is_no_snapshot_is_left_alone() {
     let (mut site, path, settings) = start();
     site.restart("");

@@ -52,6 +52,15 @@ impl Lock {
         Ok((lock, was_in_use))
     }
 
+    /// Processes that start after that use another file, and go unnoticed.
+    pub fn was_removed(&self) -> bool {
+        self.file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
+    }
+
+    pub fn forget_being_alone(&mut self) {
+        self.alone_since = None;
+    }
+
     pub fn check_if_alone(&mut self) -> bool {
         if self.exclude_others().is_err() {
             self.alone_since = None;
@@ -69,8 +78,7 @@ impl Lock {
             }
             result => result?,
         }
-        // Processes that start from now on would use another file, and go unnoticed.
-        if self.file.metadata()?.nlink() == 0 {
+        if self.was_removed() {
             return Err(io::Error::other(format!("{} was removed", self.path.display())));
         }
         let mut found = vec![0; self.content.len()];

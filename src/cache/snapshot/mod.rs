@@ -37,7 +37,10 @@ impl SnapshotPath {
     /// saves one. If the path holds some other file, this fails and touches nothing.
     pub fn claim(path: &Path) -> io::Result<(Self, Found)> {
         open_own(path, MAGIC)?;
-        let (lock, was_in_use) = Lock::join(beside(path, ".lock"))?;
+        let (lock, was_in_use) = Lock::join(beside(path, ".lock")).inspect_err(|_| {
+            // This run's writes outdate the snapshot all the same.
+            let _ = fs::remove_file(path).and_then(|()| sync_folder_of(path));
+        })?;
         let claimed = Self { path: path.to_owned(), lock };
         // One that is not ours is reported when it is in the way.
         let _ = claimed.remove_partial();
@@ -60,6 +63,13 @@ impl SnapshotPath {
     /// Notices other processes that have come or gone, and tells whether there is none now. The
     /// sooner after one has gone it is called, the more answers can be saved.
     pub fn check_if_alone(&mut self) -> bool {
+        // Without the lock's file, another process may have run unnoticed and saved a snapshot.
+        if self.lock.was_removed()
+            && let Ok((claimed, _)) = Self::claim(&self.path)
+        {
+            *self = claimed;
+            self.lock.forget_being_alone();
+        }
         self.lock.check_if_alone()
     }
 
@@ -71,6 +81,7 @@ impl SnapshotPath {
         now: Moment,
         answers: impl Iterator<Item = Arc<Answer>>,
     ) -> io::Result<usize> {
+        self.check_if_alone();
         let Some(alone_since) = self.lock.exclude_others()? else {
             return Err(io::Error::other("another ttldap is using the same path"));
         };

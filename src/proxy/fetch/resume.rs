@@ -15,7 +15,9 @@ const HASHER: ahash::RandomState = ahash::RandomState::with_seeds(1, 2, 3, 4);
 /// How far a client has got in the responses to a search.
 #[derive(Default)]
 pub struct Progress {
+    /// Those that it has, and those in the batch that it gets next.
     sent: Responses,
+    delivered: Responses,
     /// The entries of the pages that have ended.
     in_earlier_pages: u64,
     largest_page: u64,
@@ -34,6 +36,15 @@ impl Progress {
     /// Counts a response that is not final as passed on.
     pub fn add(&mut self, response: &Frame) {
         self.sent.add(response);
+    }
+
+    /// The client has all the responses so far.
+    pub fn note_delivery(&mut self) {
+        self.delivered = self.sent;
+    }
+
+    pub fn forget_undelivered(&mut self) {
+        self.sent = self.delivered;
     }
 
     pub fn end_page(&mut self) {

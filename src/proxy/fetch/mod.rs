@@ -1,38 +1,35 @@
 //! Streams one request's responses from the pool to a client, page by page if it is paged.
-//!
-//! A fetch never lets a slow client keep the pool from others. Once its patience is spent, it goes on
-//! outside the pool, which one fetch of each client may, or else it is parked. If the pool evicts a
-//! parked fetch, that gives up its connection, and resumes on another when the client is ready.
+
+mod resume;
+mod waiting;
 
 use std::borrow::Cow;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::recording::{Recording, Taken};
 use super::reply::Reply;
-use super::resume::Progress;
-use super::{Delivery, Paused, Room};
+use super::{Delivery, Paused};
 use crate::ldap::paging::Page;
 use crate::ldap::{Frame, Messages, MessagesBuilder, op};
-use crate::metrics::{Fate, MissReason};
+use crate::metrics::Fate;
 use crate::upstream::{Failure, Lease, Place, Pool};
+use resume::Progress;
+use waiting::{PATIENCE, Wait};
 
-/// How long in all a client may keep a fetch waiting before the others stop depending on it.
-const PATIENCE: Duration = Duration::from_millis(250);
 /// How long a fetch goes on once nobody wants it. Many clients abandon a search as soon as they
 /// have its first entry, and its answer should still be stored.
 const GRACE: Duration = Duration::from_millis(250);
-/// Each time costs the directory all that it has sent so far.
-const MAX_RESUMES: u32 = 8;
 
 /// Servers send each response by itself. Waiting this long for the rest of a small answer lets it
 /// reach the client in one write.
 const GATHERING: Duration = Duration::from_millis(5);
 const SMALL_ANSWER: usize = 16 * 1024;
+/// A last batch can wait for its client without any bound, so it must be smaller than this.
+const LARGE_BATCH: usize = 128 * 1024;
 
 pub struct Fetch<'a, 'r> {
     pool: &'a Arc<Pool>,
@@ -44,8 +41,10 @@ pub struct Fetch<'a, 'r> {
     recording: Option<Recording<'a>>,
     /// Present while more is to come on this connection.
     lease: Option<Lease>,
-    /// Held while the lease is outside the pool.
-    outside_pool: Option<OwnedSemaphorePermit>,
+    /// Lets it wait outside the pool for the client to read. It lasts until the page ends.
+    slow_reader: Option<OwnedSemaphorePermit>,
+    /// Lets it wait outside the pool for the client to ask for the next page.
+    slow_pager: Option<OwnedSemaphorePermit>,
     /// Responses from one read, which go to the client together.
     batch: MessagesBuilder,
     progress: Progress,
@@ -77,7 +76,8 @@ impl<'a, 'r> Fetch<'a, 'r> {
             reply,
             recording,
             lease: None,
-            outside_pool: None,
+            slow_reader: None,
+            slow_pager: None,
             batch: MessagesBuilder::default(),
             progress: Progress::default(),
             attempts: 0,
@@ -144,11 +144,7 @@ impl<'a, 'r> Fetch<'a, 'r> {
     }
 
     async fn place(&mut self) -> Result<Place, Failure> {
-        if self.attempts > MAX_RESUMES {
-            return Err(Failure::NotResumed);
-        }
         self.attempts += 1;
-        self.outside_pool = None;
         self.pool.place(self.reply.place_in_share().await).await
     }
 
@@ -188,9 +184,15 @@ impl<'a, 'r> Fetch<'a, 'r> {
         if let Some(recording) = &mut self.recording {
             recording.note_result(&frame);
         }
-        if self.lease().has_more_pages() {
-            self.progress.end_page();
+        let has_more_pages = self.lease().has_more_pages();
+        if has_more_pages || self.batch.size() >= LARGE_BATCH {
             self.deliver_batch().await;
+            if self.lease.is_none() {
+                return Ok(Stop::Interrupted);
+            }
+        }
+        if has_more_pages {
+            self.progress.end_page();
             return Ok(Stop::PageEnded(frame));
         }
         let born = self.lease().sent;
@@ -257,23 +259,11 @@ impl<'a, 'r> Fetch<'a, 'r> {
         if self.reply.is_for_nobody() {
             return Page::of(&self.request).filter(|_| !self.is_in_vain()).map(|page| page.size);
         }
-        if let Some(lease) = &mut self.lease {
-            lease.leave_share();
-        }
-        let (resume, mut resumed) = oneshot::channel();
+        let (resume, asked) = oneshot::channel();
         self.reply.settle(self.recording.as_ref().and_then(Recording::why_stopped).map(Fate::Miss));
         self.reply.send(Delivery::Pause { done: done.clone(), fetch: Paused(resume) });
 
-        let (reply, size) = match self.wait_briefly(&mut resumed).await {
-            Some(resumed) => resumed.ok()?,
-            None => {
-                if let Some(recording) = &mut self.recording {
-                    recording.move_to(&self.reply.budgets().waiting);
-                }
-                // Many clients never ask for more, so only one that has come back may leave the pool.
-                self.wait_long(resumed, self.attempts > 1).await.ok()?
-            }
-        };
+        let (reply, size) = self.next_page(asked).await?;
         self.reply.continue_in(reply);
         Some(size)
     }
@@ -294,78 +284,29 @@ impl<'a, 'r> Fetch<'a, 'r> {
         messages
     }
 
-    /// The lease may be gone afterwards.
+    /// If the client is too slow for the batch, it is dropped with the lease, to be fetched again.
     async fn deliver_batch(&mut self) {
         let messages = self.seal_batch();
         self.deliver(messages, false).await;
     }
 
     async fn deliver(&mut self, messages: Messages, is_last: bool) {
-        if self.reply.is_wanted() {
-            let room = self.room(messages.size()).await;
-            self.reply.send(Delivery::Part { messages, room, is_last });
+        if !self.reply.is_wanted() {
+            return;
         }
-    }
-
-    async fn room(&mut self, size: usize) -> Option<Room> {
-        if let Some(room) = self.reply.try_room(size).or_else(|| self.read_ahead(size)) {
-            return Some(room);
-        }
-        Box::pin(self.wait_for_room(size)).await
-    }
-
-    async fn wait_for_room(&mut self, size: usize) -> Option<Room> {
-        if let Some(room) = self.wait_briefly(self.reply.room(size)).await {
-            return room;
-        }
-        if let Some(recording) = &mut self.recording {
-            recording.stop(MissReason::SlowClient);
-        }
-        self.wait_long(self.reply.room(size), true).await
-    }
-
-    /// A fetch that is being recorded may run ahead of its client, since others wait for it.
-    fn read_ahead(&self, size: usize) -> Option<Room> {
-        self.recording.as_ref().filter(|recording| recording.is_running())?;
-        Some(Room::ReadAhead { _charge: self.reply.budgets().waiting.charge(size)? })
-    }
-
-    /// Waits for the client while patience lasts. After that, nobody else depends on this fetch.
-    async fn wait_briefly<T>(&mut self, client: impl Future<Output = T>) -> Option<T> {
-        if !self.patience.is_zero() {
-            let began = Instant::now();
-            let result = timeout(self.patience, client).await;
-            self.patience = self.patience.saturating_sub(began.elapsed());
-            if let Ok(result) = result {
-                return Some(result);
+        match self.room(messages.size()).await {
+            Wait::Room(room) => {
+                self.reply.send(Delivery::Part { messages, room: Some(room), is_last });
+                self.progress.note_delivery();
+            }
+            Wait::Withdrawn => {}
+            Wait::TooLong => {
+                drop(messages);
+                self.progress.forget_undelivered();
+                self.lease = None;
+                // With this, it will not have to give up again.
+                self.slow_reader = self.reply.slow_reader().await;
             }
         }
-        if let Some(recording) = &self.recording {
-            recording.release_waiters();
-        }
-        None
-    }
-
-    /// Waits for the client for as long as it takes: outside the pool, parked, or with no connection.
-    async fn wait_long<T>(&mut self, client: impl Future<Output = T>, may_leave_pool: bool) -> T {
-        let mut client = pin!(client);
-        let Some(lease) = self.lease.as_mut().filter(|lease| lease.is_in_pool()) else {
-            return client.await;
-        };
-        if may_leave_pool && let Some(permit) = self.reply.try_leave_pool() {
-            lease.leave_pool();
-            self.outside_pool = Some(permit);
-            return client.await;
-        }
-        tokio::select! {
-            biased;
-            ready = &mut client => return ready,
-            () = self.pool.park() => {}
-        }
-        self.lease = None;
-        if let Some(recording) = &mut self.recording {
-            recording.stop(MissReason::SlowClient);
-        }
-        client.await
     }
 }
