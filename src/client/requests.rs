@@ -37,9 +37,8 @@ impl Client {
                 break;
             };
             if !(has_room || self.ends_a_request(&request)) || self.must_wait(&request, now) {
-                let is_search = request.op() == op::SEARCH;
                 self.held = Some(request);
-                if is_search && let Some(withdrawal) = self.withdrawal_of_backlog() {
+                if let Some(withdrawal) = self.withdrawal_of_backlog() {
                     self.take_request(&withdrawal, now)?;
                     moved = true;
                 }

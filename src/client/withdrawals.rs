@@ -20,15 +20,20 @@ impl Client {
         }
     }
 
-    /// Takes a request that ends a long answer from behind the searches that wait for that answer.
+    /// Takes a request that ends a long answer from behind those that wait for that answer, of which
+    /// `held` is the first.
     pub(super) fn withdrawal_of_backlog(&mut self) -> Option<Frame> {
         let id = self.backlog.as_ref().filter(|backlog| backlog.is_long())?.id;
-        let (request, place) = self.wire.first_behind_searches()?;
-        let target = match Extended::parse(request.body()) {
-            Ok(Extended::Cancel(target)) => target,
-            _ => ldap::abandoned_id(request.body()).ok()?,
-        };
-        if target != id || !self.ends_a_request(&request) {
+        if !may_be_overtaken(self.held.as_ref()?.body()) {
+            return None;
+        }
+        let waiting = self.wire.messages_in_input();
+        let (_, place) = waiting
+            .take_while(|(body, _)| may_be_overtaken(body))
+            .find(|(body, _)| target_of(body) == Some(id))?;
+
+        let request = self.wire.frame_at(place.clone())?;
+        if !self.ends_a_request(&request) {
             return None;
         }
         self.wire.remove_input(place);
@@ -79,6 +84,20 @@ impl Client {
 pub(super) fn withdraws(request: &Frame) -> bool {
     matches!(request.op(), op::ABANDON | op::UNBIND)
         || matches!(Extended::parse(request.body()), Ok(Extended::Cancel(_)))
+}
+
+/// Whether the request leaves the connection's identity and encryption as they are.
+fn may_be_overtaken(body: &[u8]) -> bool {
+    body.first().is_some_and(|&tag| tag != op::BIND)
+        && !matches!(Extended::parse(body), Ok(Extended::StartTls))
+}
+
+/// The request that an Abandon or a Cancel ends.
+fn target_of(body: &[u8]) -> Option<MessageId> {
+    match Extended::parse(body) {
+        Ok(Extended::Cancel(target)) => Some(target),
+        _ => ldap::abandoned_id(body).ok(),
+    }
 }
 
 fn has_critical_control(request: &Frame) -> bool {

@@ -26,6 +26,11 @@ impl Frame {
         Self { id, bytes: bytes.into(), body_at }
     }
 
+    /// Copies the bytes, so that they no longer keep the buffer that they were read into alive.
+    pub fn detach(&mut self) {
+        self.bytes = Bytes::copy_from_slice(&self.bytes);
+    }
+
     pub fn raw(&self) -> &Bytes {
         &self.bytes
     }

@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_util::codec::Decoder;
 
 use super::{Outbox, Stream};
-use crate::ldap::{Frame, FrameError, Framer, ber, op};
+use crate::ldap::{Frame, FrameError, Framer, ber};
 
 const READ_SIZE: usize = 64 * 1024;
 /// The most that an empty input buffer keeps allocated.
@@ -62,19 +62,20 @@ impl Wire {
         self.framer.decode(&mut self.input)
     }
 
-    /// A copy of the first message in the input that is not a search, and its place there.
-    pub fn first_behind_searches(&mut self) -> Option<(Frame, Range<usize>)> {
+    /// The body and the place of each whole message among the bytes already read.
+    pub fn messages_in_input(&self) -> impl Iterator<Item = (&[u8], Range<usize>)> {
         let mut messages = ber::Reader::new(&self.input);
-        let place = loop {
+        std::iter::from_fn(move || {
             let start = self.input.len() - messages.rest().len();
             let mut fields = messages.enter(ber::SEQUENCE).ok()?;
             fields.natural().ok()?;
-            if fields.rest().first() != Some(&op::SEARCH) {
-                break start..self.input.len() - messages.rest().len();
-            }
-        };
-        let frame = self.framer.decode(&mut self.input[place.clone()].into()).ok()??;
-        Some((frame, place))
+            Some((fields.rest(), start..self.input.len() - messages.rest().len()))
+        })
+    }
+
+    /// A copy of the message at a place in the input.
+    pub fn frame_at(&mut self, place: Range<usize>) -> Option<Frame> {
+        self.framer.decode(&mut self.input[place].into()).ok()?
     }
 
     pub fn remove_input(&mut self, place: Range<usize>) {
@@ -91,11 +92,17 @@ impl Wire {
         self.input.split().freeze()
     }
 
-    /// Makes one read. The end of the stream is `UnexpectedEof`.
-    pub fn poll_read(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+    /// Frees the input buffer if it is large and empty.
+    #[inline]
+    pub fn release_input(&mut self) {
         if self.input_has_grown && self.input.is_empty() {
             (self.input, self.input_has_grown) = (BytesMut::new(), false);
         }
+    }
+
+    /// Makes one read. The end of the stream is `UnexpectedEof`.
+    pub fn poll_read(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        self.release_input();
         LANDING.with_borrow_mut(|landing| {
             let mut landing = ReadBuf::new(landing);
             ready!(Pin::new(&mut self.stream).poll_read(cx, &mut landing))?;

@@ -107,6 +107,17 @@ impl Connection {
         }
     }
 
+    /// Completes once `size` bytes have been read and not yet taken, and never if fewer come.
+    pub async fn read_ahead(&mut self, size: usize) {
+        while self.wire.input().len() < size {
+            if self.wire.exchange().await.is_err() {
+                // Whoever asks for the missing responses meets the end of the stream.
+                self.has_failed = true;
+                return std::future::pending().await;
+            }
+        }
+    }
+
     /// The next response, if it has already been read.
     pub fn buffered_response(&mut self) -> Result<Option<Frame>, Failure> {
         let response = self.next_response();
@@ -120,6 +131,7 @@ impl Connection {
                 if ldap::op::is_final(frame.op()) {
                     self.is_waiting = false;
                     self.note_end_of_page(&frame);
+                    self.wire.release_input();
                 }
                 return Ok(Some(frame));
             }
@@ -136,9 +148,12 @@ impl Connection {
     }
 
     fn note_end_of_page(&mut self, done: &Frame) {
-        let request = self.paged.take();
+        let Some(request) = self.paged.take() else { return };
         if let Some(page) = Page::of(done.body()).filter(|page| !page.cookie.is_empty()) {
-            self.paged = request.map(|request| Page { size: 0, ..page }.put_into(&request));
+            self.paged = Some(Page { size: 0, ..page }.put_into(&request));
+        } else if !ldap::has_code(done.body(), ResultCode::Success) {
+            // A server that refuses a later page may still remember the search.
+            self.has_failed |= Page::of(&request).is_some_and(|page| !page.cookie.is_empty());
         }
     }
 

@@ -219,6 +219,12 @@ impl Lease {
         }
     }
 
+    /// Closes the connection, and returns its place if it had one.
+    pub fn close(mut self) -> Option<Place> {
+        self.connection.take()?.close();
+        self.place.take()
+    }
+
     /// Frees this connection's place, because it now goes at one client's pace.
     pub fn leave_pool(&mut self) {
         self.place = None;

@@ -142,6 +142,16 @@ fn a_connection_is_not_reused_if_the_directory_refuses_to_end_its_sequence() {
 }
 
 #[test]
+fn a_connection_is_not_reused_after_a_later_page_has_failed() {
+    let site = site_with("");
+    let mut client = site.proxy.client();
+    let cookie = client.succeed(&everyone().page(3, b"")).cookie();
+    site.tap.spoil("uid", 1, Fault::Refuse(result(0x65, 51).body()));
+    assert_eq!(client.ask(&everyone().page(3, &cookie)).code(), 51);
+    eventually("its connection is closed", || site.tap.open_connections() == 0);
+}
+
+#[test]
 fn a_hit_stays_whole_across_a_write_and_a_fetch_that_one_overtakes_is_not_stored() {
     on_a_miss_and_a_hit("", |site, mut client, cookie| {
         site.proxy.admin().succeed(&replace(ANN, "sn", &["new"]));

@@ -45,6 +45,23 @@ fn abandon_and_cancel_stop_a_long_answer_wherever_it_comes_from() {
 }
 
 #[test]
+fn a_long_hit_is_abandoned_from_behind_other_requests() {
+    let site = Site::with("[cache]\nmax_result_size = '64MiB'");
+    let many = add_many(&site);
+    site.ask(&many);
+    let mut client = site.proxy.client();
+    let ids = client.send_all([&many, &compare(ANN, "sn", "old"), &many, &who_am_i()]);
+    client.receive();
+    client.send_all(&[abandon(ids[2]), abandon(ids[0])]);
+    client.succeed(&lookup("ann"));
+
+    assert_eq!([ids[1], ids[3]].map(|id| client.answer(id).code()), [6, 0]);
+    for id in [ids[0], ids[2]] {
+        assert!(client.early.remove(&id).is_none_or(|rest| rest.entries().count() < 900));
+    }
+}
+
+#[test]
 fn a_request_is_taken_up_while_a_long_answer_streams() {
     let site = Site::start();
     let many = add_many(&site);

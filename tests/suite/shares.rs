@@ -96,6 +96,63 @@ fn a_search_that_gave_up_its_connection_resumes_only_if_the_same_entries_come_fi
 }
 
 #[test]
+fn a_search_resumes_past_references_whatever_its_page_sizes() {
+    let site = Site::with("pool_size = 1");
+    add_users(&site, 9, 1);
+    let everything = search(SUFFIX, "(objectClass=*)").attributes("1.1");
+    let read_pages = |mut client: Client, sizes: [u32; 3]| {
+        let (mut responses, mut cookie) = (Vec::new(), Vec::new());
+        for size in sizes {
+            let mut page = client.succeed(&everything.clone().page(size, &cookie));
+            cookie = page.cookie();
+            page.0.pop();
+            responses.push(page.0);
+            if responses.len() == 2 {
+                // This takes the pool's only connection.
+                site.ask(&lookup("ann").max_age("0"));
+            }
+        }
+        responses
+    };
+    for first in 1..5 {
+        for second in 1..6 {
+            let sizes = [first, second, 100];
+            let [proxied, direct] =
+                [site.proxy.client(), site.slapd.client()].map(|client| read_pages(client, sizes));
+            assert_eq!(proxied, direct, "{sizes:?}");
+        }
+    }
+}
+
+#[test]
+fn a_resumed_search_asks_again_for_a_page_that_the_directory_was_too_busy_for() {
+    let site = Site::with("pool_size = 1");
+    let everyone = add_users(&site, 4, 1);
+    let mut client = site.proxy.client();
+    let first = client.succeed(&everyone.clone().page(2, b""));
+    site.ann();
+    site.tap.spoil(ber::number(0x02, 777), 1, Fault::Refuse(result(0x65, 51).body()));
+    let all = site.slapd.client().ask(&everyone).dns();
+    assert_eq!(finish_paging(&mut client, &everyone, first, 777), (all, 0));
+}
+
+#[test]
+fn a_client_that_never_asks_for_a_second_page_keeps_no_connection_beyond_the_pool() {
+    let site = Site::with("pool_size = 4\n[cache]\nmax_size = '8MiB'");
+    let large = add_users(&site, 33, 500_000);
+    let mut clients = [(); 3].map(|()| site.proxy.client());
+    for client in &mut clients {
+        // The second gives up its connection in the middle of its page.
+        let before = site.tap.searches();
+        let ids = client.send_all([&large.clone().page(32, b""); 2]);
+        eventually("both are fetched", || site.tap.searches() >= before + 2);
+        sleep_ms(600);
+        assert!(ids.into_iter().all(|id| client.answer(id).dns().len() == 32));
+    }
+    eventually("the pool has its size", || site.tap.open_connections() <= 4);
+}
+
+#[test]
 fn slow_paged_searches_keep_their_connections_while_the_pool_has_room() {
     let site = Site::with("pool_size = 4");
     let everyone = add_users(&site, 3, 1);
@@ -139,6 +196,63 @@ fn a_client_that_reads_nothing_leaves_the_directory_its_threads() {
     let direct = site.slapd.client().ask(&large);
     assert!(ids.into_iter().all(|id| stalled.answer(id) == direct));
     assert!(site.tap.searches() < 2 * 20, "each resumes at most once");
+}
+
+#[test]
+fn searches_that_wait_for_a_probe_leave_the_directory_its_threads() {
+    let site = Site::with("timeout = '2m'");
+    let large = add_users(&site, 40, 500_000).attributes("*");
+    let first = person("user000");
+    site.slapd.admin().succeed(&replace(&first, "objectClass", &["inetOrgPerson", "cacheObject"]));
+    site.slapd.admin().succeed(&replace(&first, "ttl", &["300"]));
+    site.tap.spoil(read(&first).attributes("*").body(), 1, Fault::Hold);
+
+    let mut client = site.proxy.client();
+    let searches: Vec<_> = (100..120).map(|limit| large.clone().size_limit(limit)).collect();
+    let ids = client.send_all(&searches);
+    site.tap.await_held(1);
+    eventually("only the probe's connection is left", || site.tap.open_connections() == 1);
+    site.slapd.client().succeed(&lookup("ann"));
+    site.tap.release();
+
+    let direct = site.slapd.client().ask(&large);
+    assert!(ids.into_iter().all(|id| client.answer(id) == direct));
+}
+
+#[test]
+fn a_small_answer_waits_for_a_slow_probe_and_is_stored() {
+    let site = Site::start();
+    let search = lookup("*").attributes("*");
+    site.tap.spoil(read(ANN).attributes("*").body(), 1, Fault::Hold);
+    let mut client = site.proxy.client();
+    let id = client.send(&search);
+    site.tap.await_held(1);
+    sleep_ms(400);
+    site.tap.release();
+    assert_eq!(client.answer(id), site.slapd.client().ask(&search));
+    assert!(site.is_hit(&search));
+}
+
+#[test]
+fn small_answers_for_a_client_that_reads_nothing_count_against_its_share() {
+    let site = Site::with(&format!("pool_size = 128\n[cache]\nmax_size = '24MiB'\n{ADMIN_SIDE}"));
+    let large = add_users(&site, 120, 120_000);
+    eventually("it is stored", || site.is_hit(&large));
+    let small = lookup("user000").attributes("description");
+    let searches: Vec<_> = (100..164).map(|limit| small.clone().size_limit(limit)).collect();
+
+    // The hit fills the buffers, so that the others must wait.
+    site.tap.spoil("user000", 64, Fault::Hold);
+    let mut stalled = site.proxy.client();
+    let ids = stalled.send_all(searches.iter().chain([&large]));
+    site.tap.await_held(64);
+    site.tap.release();
+    eventually("they have left the pool", || site.proxy.stats()["pool"]["busy"] == 0);
+
+    let direct = site.slapd.client().ask(&small);
+    let (cost, are_whole) = site.cost(|| ids[..64].iter().all(|&id| stalled.answer(id) == direct));
+    assert!(are_whole);
+    assert!(cost > 20, "those without room were dropped, and are fetched again");
 }
 
 #[test]

@@ -12,13 +12,13 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::recording::{Recording, Taken};
 use super::reply::Reply;
-use super::{Delivery, Paused};
+use super::{Delivery, Paused, Room};
 use crate::ldap::paging::Page;
 use crate::ldap::{Frame, Messages, MessagesBuilder, op};
-use crate::metrics::Fate;
+use crate::metrics::{Fate, MissReason};
 use crate::upstream::{Failure, Lease, Place, Pool};
 use resume::Progress;
-use waiting::{PATIENCE, Wait};
+use waiting::{PATIENCE, Wait, wait_for_probe};
 
 /// How long a fetch goes on once nobody wants it. Many clients abandon a search as soon as they
 /// have its first entry, and its answer should still be stored.
@@ -28,8 +28,8 @@ const GRACE: Duration = Duration::from_millis(250);
 /// reach the client in one write.
 const GATHERING: Duration = Duration::from_millis(5);
 const SMALL_ANSWER: usize = 16 * 1024;
-/// A last batch can wait for its client without any bound, so it must be smaller than this.
-const LARGE_BATCH: usize = 128 * 1024;
+/// A last batch that is smaller than this may wait for its client without counting against a budget.
+const TINY_BATCH: usize = 2 * 1024;
 
 pub struct Fetch<'a, 'r> {
     pool: &'a Arc<Pool>,
@@ -48,8 +48,10 @@ pub struct Fetch<'a, 'r> {
     /// Responses from one read, which go to the client together.
     batch: MessagesBuilder,
     progress: Progress,
-    /// How many connections it has had.
-    attempts: u32,
+    /// It has had a connection, so on any other it must skip what the client already has.
+    has_started: bool,
+    /// It has lost a connection between two pages.
+    was_evicted: bool,
     patience: Duration,
 }
 
@@ -61,6 +63,8 @@ enum Stop {
     PageEnded(Frame),
     /// The connection was given up, and the fetch must resume on another.
     Interrupted,
+    /// The same, because the client is not reading while another of its fetches waits for that.
+    Stalled,
 }
 
 impl<'a, 'r> Fetch<'a, 'r> {
@@ -80,7 +84,8 @@ impl<'a, 'r> Fetch<'a, 'r> {
             slow_pager: None,
             batch: MessagesBuilder::default(),
             progress: Progress::default(),
-            attempts: 0,
+            has_started: false,
+            was_evicted: false,
             patience: PATIENCE,
         }
     }
@@ -96,7 +101,13 @@ impl<'a, 'r> Fetch<'a, 'r> {
             }
             match stop? {
                 Stop::Finished => return Ok(()),
-                Stop::Interrupted => {}
+                Stop::Interrupted => self.forget_undelivered(),
+                Stop::Stalled => {
+                    self.forget_undelivered();
+                    // With this, it will not have to give up again.
+                    let turn = self.reply.slow_reader();
+                    self.slow_reader = self.reply.unless_dropped(turn).await.flatten();
+                }
                 Stop::PageEnded(done) => {
                     let Some(size) = Box::pin(self.next_page_size(&done)).await else {
                         return Ok(());
@@ -144,7 +155,6 @@ impl<'a, 'r> Fetch<'a, 'r> {
     }
 
     async fn place(&mut self) -> Result<Place, Failure> {
-        self.attempts += 1;
         self.pool.place(self.reply.place_in_share().await).await
     }
 
@@ -152,12 +162,13 @@ impl<'a, 'r> Fetch<'a, 'r> {
     async fn first_response(&mut self, place: Option<Place>) -> Result<Frame, Failure> {
         let (lease, first) = match (&mut self.lease, place) {
             (Some(lease), _) => return lease.ask(&self.request).await,
-            (None, Some(place)) if self.attempts > 1 => {
+            (None, Some(place)) if self.has_started => {
                 Box::pin(self.progress.resume(self.pool, place, &self.request)).await?
             }
             (None, place) => self.pool.ask(place, &self.request).await?,
         };
         self.lease = Some(lease);
+        self.has_started = true;
         Ok(first)
     }
 
@@ -165,8 +176,11 @@ impl<'a, 'r> Fetch<'a, 'r> {
         let mut frame = self.first_response(place).await?;
         let mut gathering = Some(Instant::now() + GATHERING);
         while !op::is_final(frame.op()) {
-            if self.take(&frame).await? == Taken::InDoubt {
-                return Ok(self.fall_back_to_relaying());
+            if self.take(frame).await? == Taken::InDoubt {
+                self.fall_back_to_relaying();
+            }
+            if self.lease.is_none() {
+                return Ok(if self.is_in_vain() { Stop::Finished } else { Stop::Interrupted });
             }
             frame = match self.prompt_response(&mut gathering).await? {
                 Some(next) => next,
@@ -174,57 +188,67 @@ impl<'a, 'r> Fetch<'a, 'r> {
                     self.deliver_batch().await;
                     match (self.is_in_vain(), &mut self.lease) {
                         (true, _) => return Ok(Stop::Finished),
-                        (false, None) => return Ok(Stop::Interrupted),
+                        (false, None) => return Ok(Stop::Stalled),
                         (false, Some(lease)) => lease.response().await?,
                     }
                 }
             };
         }
+        Ok(self.end(frame).await)
+    }
 
+    /// Passes on the rest of a page or of the answer, whose final response is `done`.
+    async fn end(&mut self, mut done: Frame) -> Stop {
         if let Some(recording) = &mut self.recording {
-            recording.note_result(&frame);
+            recording.note_result(&done);
         }
+
         let has_more_pages = self.lease().has_more_pages();
-        if has_more_pages || self.batch.size() >= LARGE_BATCH {
+        let room = if has_more_pages { None } else { self.room_for_last_batch(&done) };
+        if has_more_pages || room.is_none() && self.batch.size() >= TINY_BATCH {
+            done.detach();
             self.deliver_batch().await;
             if self.lease.is_none() {
-                return Ok(Stop::Interrupted);
+                return Stop::Stalled;
             }
         }
         if has_more_pages {
             self.progress.end_page();
-            return Ok(Stop::PageEnded(frame));
+            return Stop::PageEnded(done);
         }
+
         let born = self.lease().sent;
         self.lease = None;
-        self.batch.push(frame.body());
+        self.batch.push(done.body());
+        drop(done);
         let messages = self.seal_batch();
         // Stored before the client hears, so that its next search is a hit.
         if let Some(mut recording) = self.recording.take() {
             recording.finish(born);
             self.reply.settle(recording.why_stopped().map(Fate::Miss));
         }
-        self.deliver(messages, true).await;
-        Ok(Stop::Finished)
+        self.deliver(messages, room, true).await;
+        Stop::Finished
     }
 
-    /// Adds a response that is not final to the batch.
-    async fn take(&mut self, frame: &Frame) -> Result<Taken, Failure> {
-        let taken = match &mut self.recording {
-            Some(recording) => recording.take(frame, &mut self.batch).await?,
-            None => {
-                self.batch.push(frame.body());
-                Taken::Yes
-            }
+    /// Adds a response that is not final to the batch. The lease may be gone afterwards.
+    async fn take(&mut self, frame: Frame) -> Result<Taken, Failure> {
+        let Some(recording) = &mut self.recording else {
+            self.batch.push(frame.body());
+            self.progress.add(&frame);
+            return Ok(Taken::Yes);
         };
-        if taken == Taken::Yes {
-            self.progress.add(frame);
+        let taking = recording.take(&frame, &mut self.batch);
+        let taken = wait_for_probe(taking, &mut self.lease).await?;
+        if self.lease.is_none() {
+            recording.stop(MissReason::Changed);
         }
+        self.progress.add(&frame);
         Ok(taken)
     }
 
     /// Goes on with the client's own request, whose responses need no stripping.
-    fn fall_back_to_relaying(&mut self) -> Stop {
+    fn fall_back_to_relaying(&mut self) {
         self.lease = None;
         if let Some(recording) = self.recording.take() {
             self.reply.settle(recording.why_stopped().map(Fate::Miss));
@@ -232,7 +256,12 @@ impl<'a, 'r> Fetch<'a, 'r> {
             self.request =
                 Page::of(&self.request).map_or(own.clone(), |it| it.put_into(&own)).into();
         }
-        if self.is_in_vain() { Stop::Finished } else { Stop::Interrupted }
+    }
+
+    /// Drops what the client has not had, since that will be fetched again.
+    fn forget_undelivered(&mut self) {
+        self.batch = MessagesBuilder::default();
+        self.progress.forget_undelivered();
     }
 
     /// The next response if it has been read, or comes while the first batch is still `gathering`.
@@ -287,26 +316,25 @@ impl<'a, 'r> Fetch<'a, 'r> {
     /// If the client is too slow for the batch, it is dropped with the lease, to be fetched again.
     async fn deliver_batch(&mut self) {
         let messages = self.seal_batch();
-        self.deliver(messages, false).await;
+        self.deliver(messages, None, false).await;
     }
 
-    async fn deliver(&mut self, messages: Messages, is_last: bool) {
+    /// Waits for room unless it is given.
+    async fn deliver(&mut self, messages: Messages, room: Option<Room>, is_last: bool) {
         if !self.reply.is_wanted() {
             return;
         }
-        match self.room(messages.size()).await {
+        let wait = match room {
+            Some(room) => Wait::Room(room),
+            None => self.room(messages.size()).await,
+        };
+        match wait {
             Wait::Room(room) => {
                 self.reply.send(Delivery::Part { messages, room: Some(room), is_last });
                 self.progress.note_delivery();
             }
             Wait::Withdrawn => {}
-            Wait::TooLong => {
-                drop(messages);
-                self.progress.forget_undelivered();
-                self.lease = None;
-                // With this, it will not have to give up again.
-                self.slow_reader = self.reply.slow_reader().await;
-            }
+            Wait::TooLong => self.lease = None,
         }
     }
 }

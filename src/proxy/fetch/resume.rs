@@ -4,6 +4,9 @@
 //! skipped. That is sound only if the same entries come in the same order, which a digest shows.
 
 use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::sleep;
 
 use crate::ldap::paging::Page;
 use crate::ldap::{self, Entry, Frame, ResultCode, op};
@@ -11,6 +14,8 @@ use crate::upstream::{Failure, Lease, Place, Pool};
 
 /// The digest guards against accidents only, so it needs no secret.
 const HASHER: ahash::RandomState = ahash::RandomState::with_seeds(1, 2, 3, 4);
+/// How long a server that is still busy with one page gets before it is asked again for the next.
+const PAGE_RETRY_DELAY: Duration = Duration::from_millis(20);
 
 /// How far a client has got in the responses to a search.
 #[derive(Default)]
@@ -26,9 +31,16 @@ pub struct Progress {
 /// A run of responses, none of them final.
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Responses {
+    /// By their names. Their values may change between two pages of any search.
+    entries: Tally,
+    /// The references and intermediate responses of the current page. Those of earlier pages prove
+    /// nothing, since OpenLDAP repeats a reference that lies between two.
+    others: Tally,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Tally {
     count: u64,
-    entries: u64,
-    /// Of the entries' names. Their values may change between two pages of any search.
     digest: u64,
 }
 
@@ -48,8 +60,10 @@ impl Progress {
     }
 
     pub fn end_page(&mut self) {
-        self.largest_page = self.largest_page.max(self.sent.entries - self.in_earlier_pages);
-        self.in_earlier_pages = self.sent.entries;
+        self.largest_page = self.largest_page.max(self.sent.entries.count - self.in_earlier_pages);
+        self.in_earlier_pages = self.sent.entries.count;
+        self.sent.end_page();
+        self.note_delivery();
     }
 
     /// Sends `request`, which asks for the page that the client waits for or is not paged, and
@@ -62,7 +76,7 @@ impl Progress {
     ) -> Result<(Lease, Frame), Failure> {
         let wanted_size = Page::of(request).map_or(0, |page| page.size);
         let page_after = |seen: &Responses, cookie: &[u8]| {
-            let size = match self.in_earlier_pages.saturating_sub(seen.entries) {
+            let size = match self.in_earlier_pages.saturating_sub(seen.entries.count) {
                 0 => wanted_size,
                 left => left.min(self.largest_page).try_into().unwrap_or(wanted_size),
             };
@@ -71,7 +85,7 @@ impl Progress {
         let mut seen = Responses::default();
         let (mut lease, mut frame) = pool.ask(Some(place), &page_after(&seen, b"")).await?;
 
-        while seen.entries < self.in_earlier_pages {
+        while seen.entries.count < self.in_earlier_pages {
             while !op::is_final(frame.op()) {
                 seen.add(&frame);
                 frame = lease.response().await?;
@@ -79,9 +93,10 @@ impl Progress {
             let goes_on =
                 lease.has_more_pages() && ldap::has_code(frame.body(), ResultCode::Success);
             let page = Page::of(frame.body()).filter(|_| goes_on).ok_or(Failure::NotResumed)?;
-            frame = lease.ask(&page_after(&seen, page.cookie)).await?;
+            seen.end_page();
+            frame = ask_for_later_page(&mut lease, &page_after(&seen, page.cookie)).await?;
         }
-        while seen.count < self.sent.count && !op::is_final(frame.op()) {
+        while seen.count() < self.sent.count() && !op::is_final(frame.op()) {
             seen.add(&frame);
             frame = lease.response().await?;
         }
@@ -91,9 +106,34 @@ impl Progress {
 
 impl Responses {
     fn add(&mut self, response: &Frame) {
-        let name = Entry::name_in(response.body());
-        self.count += 1;
-        self.entries += u64::from(name.is_some());
-        self.digest = HASHER.hash_one((self.digest, name.unwrap_or(response.body())));
+        match Entry::name_in(response.body()) {
+            Some(name) => self.entries.add(name),
+            None => self.others.add(response.body()),
+        }
     }
+
+    fn end_page(&mut self) {
+        self.others = Tally::default();
+    }
+
+    fn count(&self) -> u64 {
+        self.entries.count + self.others.count
+    }
+}
+
+impl Tally {
+    fn add(&mut self, bytes: &[u8]) {
+        self.count += 1;
+        self.digest = HASHER.hash_one((self.digest, bytes));
+    }
+}
+
+/// Asks a second time after `busy`, which OpenLDAP says if a sorted page follows another too soon.
+async fn ask_for_later_page(lease: &mut Lease, request: &[u8]) -> Result<Frame, Failure> {
+    let first = lease.ask(request).await?;
+    if !ldap::has_code(first.body(), ResultCode::Busy) {
+        return Ok(first);
+    }
+    sleep(PAGE_RETRY_DELAY).await;
+    lease.ask(request).await
 }

@@ -1,16 +1,19 @@
-//! How a fetch waits for its client without keeping the pool, or the directory, from others.
+//! How a fetch waits without keeping the pool, or the directory, from others.
 //!
 //! A server spends a thread on each connection whose responses are not being read, so only one fetch
 //! of a client may wait in the middle of an answer. The others give up their connections, and resume
 //! in turn. Between two pages a connection costs the server little, and is kept until the pool needs it.
 
+use std::future::poll_fn;
 use std::pin::pin;
+use std::task::Poll;
 use std::time::Duration;
 
 use tokio::sync::oneshot::Receiver;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Fetch;
+use crate::ldap::Frame;
 use crate::metrics::MissReason;
 use crate::proxy::Room;
 use crate::proxy::reply::Reply;
@@ -20,6 +23,8 @@ use crate::upstream::Lease;
 pub const PATIENCE: Duration = Duration::from_millis(250);
 /// A client that asks for its next page this soon keeps its connection even if the pool is full.
 const PROMPT_PAGE: Duration = Duration::from_millis(20);
+/// How much a fetch reads ahead while it waits for a probe.
+const PROBE_READ_AHEAD: usize = 256 * 1024;
 
 /// The way back for the next page, and its size.
 type PageRequest = (Reply, u32);
@@ -55,6 +60,12 @@ impl Fetch<'_, '_> {
         }
     }
 
+    /// Room for the batch and `done`, if that needs no waiting.
+    pub(super) fn room_for_last_batch(&self, done: &Frame) -> Option<Room> {
+        let size = self.batch.size() + done.raw().len();
+        self.reply.try_room(size).or_else(|| self.read_ahead(size))
+    }
+
     async fn wait_for_room(&mut self, size: usize) -> Wait {
         if let Some(room) = self.wait_briefly(self.reply.room(size)).await {
             return room.map_or(Wait::Withdrawn, Wait::Room);
@@ -85,7 +96,7 @@ impl Fetch<'_, '_> {
         let mut lease = self.lease.take()?;
         self.slow_reader = None;
         // Many clients never ask for more, so only one that has come back may leave the pool.
-        if self.attempts > 1 && self.slow_pager.is_none() {
+        if self.was_evicted && self.slow_pager.is_none() {
             self.slow_pager = self.reply.try_slow_pager();
         }
         let is_outside = self.slow_pager.is_some();
@@ -99,10 +110,12 @@ impl Fetch<'_, '_> {
                 Some(request)
             }
             Pause::Asked(request, None) => {
+                self.was_evicted = true;
                 self.stop_recording();
                 Some(request)
             }
             Pause::Evicted => {
+                self.was_evicted = true;
                 self.stop_recording();
                 asked.await.ok()
             }
@@ -142,6 +155,35 @@ impl Fetch<'_, '_> {
             recording.stop(MissReason::SlowClient);
         }
     }
+}
+
+/// Runs `taking`, which may wait for a probe. The probe needs one of the directory's threads, and
+/// unread connections can tie them all up. So if it is slow while much more of the answer is
+/// coming, the connection is closed, and `lease` is `None` afterwards.
+pub(super) async fn wait_for_probe<T>(
+    taking: impl Future<Output = T>,
+    lease: &mut Option<Lease>,
+) -> T {
+    let mut taking = pin!(taking);
+    // Nearly every entry needs no probe, and so no timer.
+    if let Poll::Ready(taken) = poll_fn(|cx| Poll::Ready(taking.as_mut().poll(cx))).await {
+        return taken;
+    }
+
+    let Some(waiting) = lease else { return taking.await };
+    let backed_up = Box::pin(async {
+        sleep(PATIENCE).await;
+        waiting.read_ahead(PROBE_READ_AHEAD).await;
+    });
+    tokio::select! {
+        biased;
+        taken = &mut taking => return taken,
+        () = backed_up => {}
+    }
+
+    // The place is kept meanwhile, since it is what bounds the entries that wait.
+    let _place = lease.take().and_then(Lease::close);
+    taking.await
 }
 
 /// Keeps a lease for the next page: outside the pool if it may, and otherwise parked.

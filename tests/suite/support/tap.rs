@@ -9,7 +9,7 @@ use std::thread;
 
 use super::{PATIENCE, Response, ber, eventually};
 
-/// What happens to the responses to a request. The server itself gets the request as usual.
+/// What happens to the responses to a request. But for `Refuse`, the server gets the request as usual.
 #[derive(Clone)]
 pub enum Fault {
     /// They wait for `Tap::release`.
@@ -20,6 +20,8 @@ pub enum Fault {
     CutAfter(usize),
     /// This body comes in their place.
     Say(Vec<u8>),
+    /// The same, and the server never hears of the request.
+    Refuse(Vec<u8>),
     /// A Notice of Disconnection comes in their place.
     Dismiss,
     /// This unsolicited notification comes before them.
@@ -177,15 +179,22 @@ impl Shared {
             let message = ber::message(id, &body);
             let mut state = self.state();
             let has = |marker: &[u8]| body.windows(marker.len()).any(|window| window == marker);
+            let mut refusal = None;
             if let Some((_, times, fault)) =
                 state.faults.iter_mut().find(|(marker, times, _)| *times > 0 && has(marker))
             {
                 *times -= 1;
-                faults.lock().unwrap().insert(id, fault.clone());
+                match fault {
+                    Fault::Refuse(said) => refusal = Some(ber::message(id, said)),
+                    _ => drop(faults.lock().unwrap().insert(id, fault.clone())),
+                }
             }
             state.requests.push(Seen { connection, id, body });
             drop(state);
-            to.write_all(&message)?;
+            match refusal {
+                Some(refusal) => from.get_mut().write_all(&refusal)?,
+                None => to.write_all(&message)?,
+            }
         }
     }
 
