@@ -156,7 +156,10 @@ fn a_password_policy_response_is_relayed() {
             admin.succeed(&replace(&dn, "userPassword", &[PASSWORD]));
         }
         let login = bind(&dn, PASSWORD).control(POLICY, false, None);
-        let direct = Client::connect(directory.port).ask(&login);
+        let log_in = || Client::connect(directory.port).ask(&login);
+        // 389 DS may answer the modify before it has marked the password as reset.
+        eventually("the policy applies", || log_in().done().control(POLICY).is_some());
+        let direct = log_in();
         assert_eq!(directory.proxy("").client().ask(&login), direct);
         // changeAfterReset
         assert!(direct.done().control(POLICY).unwrap().ends_with(b"\x81\x01\x02"), "{direct:?}");
