@@ -1,6 +1,8 @@
 //! Unix sockets and the PROXY protocol.
 
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
+
+use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::support::request::*;
 use crate::support::*;
@@ -9,7 +11,10 @@ use crate::support::*;
 fn ldapi_works_on_both_sides_and_lends_no_identity() {
     let slapd = Slapd::start();
     let path = slapd.folder.path().join("proxy.sock");
-    drop(UnixListener::bind(&path).unwrap());
+    // This leaves the file of a socket on which nobody listens, as a crash would.
+    let stale = Socket::new(Domain::UNIX, Type::STREAM, None).unwrap();
+    stale.bind(&SockAddr::unix(&path).unwrap()).unwrap();
+    drop(stale);
     let settings = format!("[[listen]]\nurl = 'ldapi://{}'", path.display());
     let proxy = Proxy::start(&[&slapd.socket_url()], &settings);
     proxy.await_log("listening", 2);

@@ -11,9 +11,11 @@ mod response;
 mod slapd;
 mod tap;
 
-use std::net::TcpListener;
+use std::net::SocketAddr;
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
+
+use socket2::{Domain, Socket, Type};
 
 pub use self::redis::Redis;
 pub use cable::Cable;
@@ -154,7 +156,15 @@ pub fn free_port() -> u16 {
         10_000 + (std::process::id() % 100 * 200 + TAKEN.fetch_add(1, Ordering::Relaxed)) % 20_000
     };
     let mut candidates = std::iter::repeat_with(|| next() as u16).take(20_000);
-    candidates.find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).expect("a free port")
+    candidates.find(|&port| is_free(port)).expect("a free port")
+}
+
+/// Binds the port, but must not listen. A child that another test is starting holds a copy of every
+/// socket until it executes, and would accept connections before the port's real server is up.
+fn is_free(port: u16) -> bool {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.set_reuse_address(true).unwrap();
+    socket.bind(&SocketAddr::from(([127, 0, 0, 1], port)).into()).is_ok()
 }
 
 /// A command, also found where Debian keeps servers.
