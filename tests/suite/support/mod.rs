@@ -202,6 +202,19 @@ pub fn assert_has(text: &str, parts: &[&str]) {
     }
 }
 
+/// Sends a signal. With `STOP`, it returns only once the process can do nothing more.
 pub fn signal(process: &std::process::Child, name: &str) {
     run(Command::new("sh").arg("-c").arg(format!("kill -{name} {}", process.id())));
+    if name == "STOP" {
+        // One thread takes the signal, and the others go on serving until that one has had a core.
+        eventually("every thread has stopped", || is_stopped(process.id()));
+    }
+}
+
+fn is_stopped(process_id: u32) -> bool {
+    let mut threads = std::fs::read_dir(format!("/proc/{process_id}/task")).unwrap();
+    threads.all(|thread| {
+        let status = thread.and_then(|it| std::fs::read_to_string(it.path().join("status")));
+        status.is_ok_and(|status| status.contains("State:\tT"))
+    })
 }
