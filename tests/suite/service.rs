@@ -11,7 +11,7 @@ use crate::support::*;
 fn the_number_of_workers_is_as_set() {
     let site = Site::with("[server]\nthreads = 7");
     site.ann();
-    let threads = fs::read_dir(format!("/proc/{}/task", site.proxy.id())).unwrap().count();
+    let threads = thread_statuses(site.proxy.id()).count();
     // The main thread, the one that writes the log, and perhaps one that sweeps.
     assert!((9..=10).contains(&threads), "{threads}");
 }
@@ -84,8 +84,8 @@ fn interop_root_is_given_up_once_the_ports_are_bound() {
     ));
     site.proxy.listener_port(1);
     Client::connect(999).succeed(&lookup("ann"));
-    for thread in fs::read_dir(format!("/proc/{}/task", site.proxy.id())).unwrap() {
-        let status = fs::read_to_string(thread.unwrap().path().join("status")).unwrap();
+    for status in thread_statuses(site.proxy.id()) {
+        let status = status.unwrap();
         let ids = "\t65534".repeat(4);
         assert_has(&status, &[&format!("Uid:{ids}"), &format!("Gid:{ids}"), "Groups:\t65534"]);
     }

@@ -14,6 +14,7 @@ mod tap;
 use std::net::SocketAddr;
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
 use socket2::{Domain, Socket, Type};
 
@@ -212,9 +213,11 @@ pub fn signal(process: &std::process::Child, name: &str) {
 }
 
 fn is_stopped(process_id: u32) -> bool {
-    let mut threads = std::fs::read_dir(format!("/proc/{process_id}/task")).unwrap();
-    threads.all(|thread| {
-        let status = thread.and_then(|it| std::fs::read_to_string(it.path().join("status")));
-        status.is_ok_and(|status| status.contains("State:\tT"))
-    })
+    thread_statuses(process_id).all(|status| status.is_ok_and(|it| it.contains("State:\tT")))
+}
+
+/// The kernel's status text for each thread. One that ends meanwhile gives an error.
+pub fn thread_statuses(process_id: u32) -> impl Iterator<Item = io::Result<String>> {
+    let threads = fs::read_dir(format!("/proc/{process_id}/task")).unwrap();
+    threads.map(|thread| fs::read_to_string(thread?.path().join("status")))
 }
