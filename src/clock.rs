@@ -73,7 +73,7 @@ impl Sub<Duration> for Time {
 }
 
 /// The latest time at which something happened, which threads read and advance without a lock. It
-/// starts at [`Time::ZERO`], and never goes back.
+/// starts at [`Time::ZERO`], and goes back only if it is reset.
 #[derive(Debug, Default)]
 pub struct AtomicTime(AtomicU64);
 
@@ -86,6 +86,11 @@ impl AtomicTime {
     /// Moves the time forward to `to`. Does nothing if it is already that late.
     pub fn advance(&self, to: Time) {
         self.0.fetch_max(to.0, Ordering::SeqCst);
+    }
+
+    /// Sets the time back to [`Time::ZERO`].
+    pub fn reset(&self) {
+        self.0.store(0, Ordering::SeqCst);
     }
 }
 

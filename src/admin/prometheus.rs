@@ -63,6 +63,18 @@ const FAMILIES: &[Family] = &[
         help: "Invalidations, by their source.",
     },
     Family {
+        name: "wide_drops_total",
+        pointer: "/wide_drops",
+        labels: &["cause"],
+        help: "Invalidations of far more answers than a change can have altered, by why.",
+    },
+    Family {
+        name: "change_reads_total",
+        pointer: "/cache/change_reads",
+        labels: &[],
+        help: "Searches that the proxy sent to learn what a change has altered.",
+    },
+    Family {
         name: "cache_answers",
         pointer: "/cache/answers",
         labels: &[],

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use super::eviction::EvictionState;
-use super::{Key, Tags};
+use super::{Fallback, Key, Tags};
 use crate::clock::Time;
 use crate::ldap::Messages;
 
@@ -22,7 +22,10 @@ pub struct Answer {
     /// The search that this answers.
     pub key: Key,
     pub content: Content,
+    /// Its times as far as the rules go. [`Self::deadline`] also heeds `fallback`.
     pub expiry: Expiry,
+    /// Present if `expiry` has a watch's lifetime, which holds only while that watch's feed runs.
+    pub fallback: Option<Fallback>,
     /// Says which changes to the directory invalidate the answer.
     pub tags: Tags,
     /// Whether `ttl` values are served reduced by the answer's age, as `entryTtl` values always
@@ -42,7 +45,8 @@ pub struct Answer {
 }
 
 impl Answer {
-    /// Makes an answer of generation 0 that is not provisional. The caller sets those two fields.
+    /// Makes an answer of generation 0 that is not provisional and has no fallback. The caller sets
+    /// those three fields.
     pub fn new(
         key: Key,
         content: Content,
@@ -54,6 +58,7 @@ impl Answer {
             key,
             content,
             expiry,
+            fallback: None,
             tags,
             counts_down_ttl,
             generation: 0,
@@ -62,6 +67,21 @@ impl Answer {
             is_refresh_claimed: AtomicBool::new(false),
             eviction: EvictionState::default(),
         }
+    }
+
+    /// Returns when the answer expires, as far as is known now. With a fallback, that moves on for as
+    /// long as the feed runs.
+    #[inline]
+    pub fn deadline(&self) -> Time {
+        match &self.fallback {
+            None => self.expiry.deadline,
+            Some(it) => self.expiry.deadline.min(it.latest_deadline(self.content.confirmed_at)),
+        }
+    }
+
+    /// Returns until when the answer may be served in an outage.
+    pub fn stale_until(&self) -> Time {
+        self.deadline() + self.expiry.stale_until.since(self.expiry.deadline)
     }
 
     /// Tells whether some `ttl` or `entryTtl` value may have to be reduced by the answer's age

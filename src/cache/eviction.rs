@@ -22,7 +22,7 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 
 use super::index::Index;
-use super::{Answer, Key, NameHash};
+use super::{Answer, Key, Tags};
 use crate::metrics::Counter;
 
 /// An estimate of the bytes that the store and the allocator spend on each answer, besides its
@@ -343,10 +343,9 @@ fn protected_capacity(max_size: u64) -> u64 {
 
 /// Returns the bytes of memory that an answer counts for.
 ///
-/// The hashes of its entries' names are counted even before invalidation has computed them, since
-/// an answer's weight must not change while it is stored.
+/// Its tags are counted by an estimate, since invalidation works them out later, and an answer's
+/// weight must not change while it is stored.
 pub fn weight(answer: &Answer) -> u64 {
-    let data = answer.key.len() + answer.content.messages.size() + answer.tags.size();
-    let name_hashes = answer.content.lifetimes.entry_count as usize * size_of::<NameHash>();
-    (data + name_hashes + OVERHEAD) as u64
+    let data = answer.key.len() + answer.content.messages.size();
+    (data + Tags::estimate_size(&answer.content) + OVERHEAD) as u64
 }

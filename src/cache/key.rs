@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use aws_lc_rs::digest::{SHA256, digest};
 
+use crate::ldap::ber::Element;
 use crate::ldap::{BindName, Search};
 
 /// The bytes that identify a search in the cache: its [`Partition`], then the request's fields
@@ -33,6 +34,11 @@ impl Key {
         let (partition, request_parts) = self.0.split_first_chunk()?;
         let request = Search::reassemble(request_parts).ok()?;
         Some((Partition(*partition), request))
+    }
+
+    /// Returns the search's filter, without the cost of [`Self::decode`].
+    pub fn filter(&self) -> Option<Element<'_>> {
+        Search::filter_in(self.0.get(size_of::<Partition>()..)?)
     }
 }
 
@@ -59,8 +65,8 @@ impl Borrow<[u8]> for Key {
 
 /// Names the part of the cache that belongs to one public identity. Access rules may show each
 /// identity other data, so they never share an answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Partition([u8; 8]);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Partition(pub [u8; 8]);
 
 impl Partition {
     /// The partition of anonymous clients.

@@ -9,6 +9,7 @@
 
 mod answer;
 mod eviction;
+mod fallback;
 mod index;
 mod key;
 mod refresh_queue;
@@ -19,9 +20,10 @@ mod store;
 mod tags;
 
 pub use answer::{Answer, Content, Expiry, LifetimeSummary, StatedLifetime, Validator};
+pub use fallback::{Fallback, FeedLiveness};
 pub use key::{Key, KeyBuffer, Partition};
 pub use refresh_queue::RefreshQueue;
 pub use replay::Replay;
 pub use saved::SavedAnswer;
 pub use store::Store;
-pub use tags::{NameHash, Tag, Tags};
+pub use tags::{BYTES_PER_REFERENCE, Tag, Tags};

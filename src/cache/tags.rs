@@ -1,39 +1,49 @@
 //! What a stored answer carries for the sake of invalidation.
 //!
-//! A *tag* stands for something that answers depend on, such as a subtree. A change to the
-//! directory *stamps* the tags that it affects with the time, in the invalidation table. This file
-//! has only the data. `proxy::invalidation` chooses an answer's tags, stamps them, and checks them.
+//! A *tag* stands for something that answers depend on, such as an entry. A change to the directory
+//! *stamps* the tags that it affects, in the invalidation table. This file has only the data.
+//! `proxy::invalidation` chooses an answer's tags, stamps them, and checks them.
 
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 
+use super::Content;
+
+/// About how many tags an answer has for its base and its filter.
+const REQUEST_TAGS: usize = 8;
+
+/// An answer has at most one tag for the DNs in its values for each this many of its bytes.
+pub const BYTES_PER_REFERENCE: usize = 32;
+
 /// The tags of one answer, and what earlier checks of them have found.
 #[derive(Debug, Default)]
 pub struct Tags {
-    /// The answer is invalidated if a change stamps one of these after it was requested.
-    pub list: Box<[Tag]>,
+    /// Whether writes and the change feed invalidate the answer, and not only purges.
+    pub heeds_writes: bool,
     /// How many changes had been applied when the answer was last found valid. While that number
     /// stays the same, the answer needs no further check.
     pub valid_at_change_count: AtomicU64,
-    /// The names of the answer's entries. They are hashed only when first needed, which is after a
-    /// write by a client that is not known to have write rights.
-    pub entry_names: OnceLock<Box<[NameHash]>>,
+    /// The tags, sorted. They are worked out when first needed, which is after a change.
+    pub list: OnceLock<Box<[Tag]>>,
+    /// The hashes of the names of the answer's entries. They too are worked out when first needed,
+    /// which is after a change by a client that is not known to have write rights.
+    pub entry_names: OnceLock<Box<[u32]>>,
 }
 
-/// One thing that answers depend on, such as a subtree, as an index into the invalidation table.
+/// The hash of one thing that answers depend on.
 pub type Tag = u32;
-
-/// The hash of an entry's DN, which is the same for all its spellings.
-pub type NameHash = u64;
 
 impl Tags {
     /// Makes the tags of an answer that has not been checked yet.
-    pub fn new(list: Vec<Tag>) -> Self {
-        Self { list: list.into(), ..Self::default() }
+    pub fn new(heeds_writes: bool) -> Self {
+        Self { heeds_writes, ..Self::default() }
     }
 
-    /// Returns the bytes that the list of tags takes.
-    pub fn size(&self) -> usize {
-        size_of_val(&*self.list)
+    /// Estimates the bytes that the tags and names of an answer with `content` will take.
+    pub fn estimate_size(content: &Content) -> usize {
+        let entries = content.lifetimes.entry_count as usize;
+        // Few answers are made of DNs alone.
+        let references = content.messages.size() / BYTES_PER_REFERENCE / 4;
+        (REQUEST_TAGS + 2 * entries + references) * size_of::<Tag>()
     }
 }

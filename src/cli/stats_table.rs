@@ -26,7 +26,7 @@ pub fn render(status: &Value) -> String {
     write_section(&mut out, "searches", search_rows(&status["searches"]));
 
     // Most of these counts are usually 0, so only the others are shown.
-    for key in ["misses", "bypasses", "invalidations", "reloads", "log"] {
+    for key in ["misses", "bypasses", "invalidations", "wide_drops", "reloads", "log"] {
         let mut rows = field_rows(&status[key]);
         rows.retain(|row| row.value != "0");
         write_section(&mut out, key, rows);

@@ -27,6 +27,7 @@ mod identity;
 mod paging;
 mod tls;
 mod withdrawals;
+mod write_holds;
 
 // Holds the requests in flight.
 mod own_connection;

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::identity::Identity;
+use super::write_holds::WriteHolds;
 use crate::clock::Time;
 use crate::ldap::{
     self, Bind, Credentials, Frame, MessageId, ResultCode, UNSOLICITED_ID, build, op,
@@ -21,7 +22,7 @@ use crate::ldap::{
 use crate::metrics::Outcome;
 use crate::net::{MessageStream, Outbox};
 use crate::proxy::Generation;
-use crate::proxy::invalidation::{Write, WriteOutcome, Writer};
+use crate::proxy::invalidation::{Prepared, Write, WriteOutcome, Writer};
 use crate::upstream::{Connection, Failure, ServerId};
 
 /// One client's connection to the directory, with the requests that are in flight on it.
@@ -35,6 +36,8 @@ pub struct OwnConnection {
     pending: HashMap<MessageId, PendingRequest, ahash::RandomState>,
     /// What else is known about the bind in flight, if there is one.
     pending_bind: Option<PendingBind>,
+    /// The write and the result that wait for a read of the written entry.
+    holds: WriteHolds,
     /// Who the directory takes the client for. That decides how much a write invalidates if its
     /// outcome is unknown.
     writer: Writer,
@@ -58,8 +61,12 @@ enum State {
 struct PendingRequest {
     /// The request's BER tag.
     op: u8,
-    /// What the request changes, if it is a write.
-    write: Option<Write>,
+    /// Whether it may change the directory.
+    is_write: bool,
+    /// What the request changes, if it is a write whose result has not come.
+    write: Option<Box<Write>>,
+    /// What was read of its entry before it was sent.
+    prepared: Option<Box<Prepared>>,
     began: Time,
     /// Whether the client has abandoned it. Its responses are then read, but not relayed.
     is_abandoned: bool,
@@ -114,6 +121,7 @@ impl OwnConnection {
             state: State::Connecting { connect, outbox: Outbox::default() },
             pending: HashMap::default(),
             pending_bind: None,
+            holds: WriteHolds::default(),
             writer: Writer::anonymous(),
             has_carried_bind: false,
             has_login: false,
@@ -133,7 +141,7 @@ impl OwnConnection {
 
     /// Tells whether any write is in flight, abandoned or not.
     pub fn has_writes(&self) -> bool {
-        self.pending.values().any(|pending| pending.write.is_some())
+        self.pending.values().any(|pending| pending.is_write)
     }
 
     /// Tells whether the server may still answer under this ID, though the client has abandoned the
@@ -148,7 +156,7 @@ impl OwnConnection {
         wanted.map(|(&id, pending)| UnansweredRequest {
             id,
             op: pending.op,
-            is_write: pending.write.is_some(),
+            is_write: pending.is_write,
         })
     }
 
@@ -163,14 +171,15 @@ impl OwnConnection {
     }
 
     /// Tells whether the client's next request must wait, wherever it would go. That is so during a
-    /// bind, on whose result it depends, and while the queue of unsent requests is full.
+    /// bind, on whose result it depends, while a write is held up, and while the queue of unsent
+    /// requests is full.
     pub fn blocks_requests(&self) -> bool {
-        self.pending_bind.is_some() || self.outbox().is_full()
+        self.pending_bind.is_some() || self.holds.request().is_some() || self.outbox().is_full()
     }
 
     /// Returns the number of bytes of requests that have not been written to the server yet.
     pub fn unsent_bytes(&self) -> usize {
-        self.outbox().len()
+        self.outbox().len() + self.holds.request().map_or(0, |request| request.raw().len())
     }
 
     /// Returns the time by which the server must answer the bind in flight. The owner must call
@@ -220,8 +229,14 @@ impl OwnConnection {
     /// Queues a request that has a response. A bind must go through [`Self::send_bind`].
     pub fn send(&mut self, request: &Frame) {
         let write = Write::of(request.op(), request.body());
+        let preparation =
+            write.as_ref().and_then(|it| self.generation.writes.prepare(it, &self.writer));
         self.pending.insert(request.id, PendingRequest::new(request.op(), write));
-        self.outbox_mut().relay(request);
+
+        match preparation {
+            Some(preparation) => self.holds.hold_request(request.clone(), preparation),
+            None => self.outbox_mut().relay(request),
+        }
     }
 
     /// Queues a search that the pool has handed back, because the directory refuses its account.
@@ -273,9 +288,16 @@ impl OwnConnection {
     /// Invalidates for each write in flight, as one of unknown outcome. The writes stay in flight,
     /// so a result that still comes is acted on as usual.
     pub fn invalidate_for_unanswered_writes(&mut self) {
-        for pending in self.pending.values() {
-            if let Some(write) = &pending.write {
-                self.generation.writes.finish(write, WriteOutcome::Unknown, &mut self.writer);
+        let unsent_id = self.holds.request().map(|request| request.id);
+        for (&id, pending) in &self.pending {
+            if let Some(write) = &pending.write
+                && Some(id) != unsent_id
+            {
+                self.generation.writes.finish_unconfirmed(
+                    write,
+                    WriteOutcome::Unknown,
+                    &self.writer,
+                );
             }
         }
     }
@@ -283,6 +305,13 @@ impl OwnConnection {
     /// Goes on connecting, and then writes as many of the queued requests as the server takes
     /// without waiting. Tells whether it wrote anything.
     pub fn connect_and_write(&mut self, cx: &mut Context) -> Result<bool, Failure> {
+        if let Some((request, prepared)) = self.holds.release_request(cx) {
+            if let Some(pending) = self.pending.get_mut(&request.id) {
+                pending.prepared = prepared.map(Box::new);
+            }
+            self.outbox_mut().relay(&request);
+        }
+
         if let State::Connecting { connect, outbox } = &mut self.state {
             let Poll::Ready(connection) = connect.as_mut().poll(cx)? else {
                 return Ok(false);
@@ -314,8 +343,17 @@ impl OwnConnection {
         cx: &mut Context,
     ) -> Result<Option<Response>, Failure> {
         while let State::Open { stream, server } = &mut self.state {
+            let server = *server;
+            let Poll::Ready(released) = self.holds.poll_result(cx) else { break };
+            if let Some(result) = released {
+                match self.end_request(result) {
+                    Some(response) => return Ok(Some(response)),
+                    None => continue,
+                }
+            }
+
             if let Some(frame) = stream.next_frame()? {
-                match self.process_response(frame) {
+                match self.process_response(frame, server) {
                     Some(response) => return Ok(Some(response)),
                     None => continue,
                 }
@@ -327,7 +365,6 @@ impl OwnConnection {
             }
 
             // The deadline is checked last, so that a response that has come is never too late.
-            let server = *server;
             if self.bind_deadline().is_some_and(|deadline| now >= deadline) {
                 self.generation.upstreams.servers.mark_suspect(server, &Failure::Silent);
                 return Err(Failure::Silent);
@@ -349,8 +386,8 @@ impl OwnConnection {
 
     /// Matches a message from the server with its request, and ends that request if the message is
     /// its final response. Returns `None` if the client is not to see the message, because the
-    /// request is abandoned or unknown.
-    fn process_response(&mut self, frame: Frame) -> Option<Response> {
+    /// request is abandoned or unknown, or not yet, because it is a write's result.
+    fn process_response(&mut self, frame: Frame, server: ServerId) -> Option<Response> {
         if frame.id == UNSOLICITED_ID {
             if ldap::is_notice_of_disconnection(frame.body()) {
                 return Some(Response::Notice(frame));
@@ -359,7 +396,7 @@ impl OwnConnection {
         }
 
         let tag = frame.op();
-        let pending = self.pending.get(&frame.id)?;
+        let pending = self.pending.get_mut(&frame.id)?;
         if !op::is_final(tag) {
             return pending.relay_unless_abandoned(frame);
         }
@@ -368,10 +405,24 @@ impl OwnConnection {
             return None;
         }
 
-        let pending = self.pending.remove(&frame.id)?;
-        if let Some(write) = &pending.write {
-            self.generation.writes.finish(write, write.outcome(frame.body()), &mut self.writer);
+        if let Some(write) = pending.write.take() {
+            let outcome = write.outcome(frame.body());
+            let prepared = pending.prepared.take().map(|prepared| *prepared);
+            let writes = &self.generation.writes;
+            if let Some(settlement) =
+                writes.finish(*write, outcome, &mut self.writer, server, prepared)
+            {
+                self.holds.hold_result(frame, settlement);
+                return None;
+            }
         }
+        self.end_request(frame)
+    }
+
+    /// Ends the request whose final response is `frame`. Returns that unless the client has
+    /// abandoned the request.
+    fn end_request(&mut self, frame: Frame) -> Option<Response> {
+        let pending = self.pending.remove(&frame.id)?;
         if pending.op == op::SEARCH {
             let duration = Time::now().since(pending.began);
             self.generation.process.metrics.durations[Outcome::Bypass].observe(duration, 1);
@@ -393,6 +444,9 @@ impl OwnConnection {
         let is_accepted = ldap::has_code(response.body(), ResultCode::Success);
         if is_accepted && claimed != Identity::ANONYMOUS {
             self.has_login = true;
+        }
+        if let Some(name) = writer.name().filter(|_| !writer.is_anonymous()) {
+            self.generation.writes.finish_bind(name, response.body());
         }
         self.writer = if is_accepted { writer } else { Writer::UNNAMED };
 
@@ -428,7 +482,14 @@ impl Drop for OwnConnection {
 impl PendingRequest {
     /// Makes the state of a request that is being queued now.
     fn new(op: u8, write: Option<Write>) -> Self {
-        Self { op, write, began: Time::now(), is_abandoned: false }
+        Self {
+            op,
+            is_write: write.is_some(),
+            write: write.map(Box::new),
+            prepared: None,
+            began: Time::now(),
+            is_abandoned: false,
+        }
     }
 
     /// Tells whether a final response with this tag can be the one to this request. It must be of

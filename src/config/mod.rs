@@ -168,8 +168,8 @@ section! {
         reload_count: Count = "0",
         /// How long past its lifetime an answer may be served while no upstream answers.
         stale_if_error: Duration = "0s",
-        /// Whether a modify invalidates only the answers that hold the entry or filter on what it
-        /// changed, instead of all in whose scope the entry lies.
+        /// Whether a change invalidates only the answers that it can have altered, instead of all in
+        /// whose scope its entry lies.
         invalidate_by_attribute: bool = "true",
         /// The file to which the cache is saved at shutdown, and from which the next start loads.
         snapshot: Option<PathBuf>,
@@ -250,6 +250,17 @@ section! {
         base: Option<Base>,
         /// The `dn` of the `[[public]]` account that reads the feed. `None` means anonymous.
         r#as: Option<String>,
+        /// Replaces [`Cache::default_ttl`] within the subtree, while the feed is running.
+        default_ttl: Option<Duration>,
+        /// Replaces [`Cache::negative_ttl`] within the subtree, while the feed is running.
+        negative_ttl: Option<Duration>,
+    }
+}
+
+impl Watch {
+    /// Returns whether it replaces a lifetime of `[cache]`.
+    pub fn has_lifetimes(&self) -> bool {
+        self.default_ttl.is_some() || self.negative_ttl.is_some()
     }
 }
 

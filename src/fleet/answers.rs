@@ -137,7 +137,7 @@ impl Fleet {
     }
 
     /// Returns a clone of the current session, unless there is none or it is paused.
-    fn usable_session(&self) -> Option<Session> {
+    pub(super) fn usable_session(&self) -> Option<Session> {
         match &*self.session.lock() {
             Ok(session) if Time::now() >= session.paused_until => Some(session.clone()),
             _ => None,

@@ -40,10 +40,26 @@ const OPTIONAL_INTERVAL: Duration = Duration::from_secs(1);
 /// The number of optional invalidations that may be sent at once, before the rate limit applies.
 const OPTIONAL_BURST: u32 = 64;
 
-/// What the log tells a replica, through the callback of [`Fleet::run`].
+/// How long a claim to publish an invalidation holds. The replicas that learn of it within this time
+/// leave it to the first.
+const CLAIM_LIFETIME: Duration = Duration::from_secs(30);
+
+/// An invalidation, as the other replicas are told of it.
+#[derive(Clone, Default)]
+pub struct Publication {
+    /// The part that every release reads. If it is empty, a release that knows no detail does nothing.
+    pub outline: Vec<u8>,
+    /// The part that narrows it, which may be empty.
+    pub detail: Vec<u8>,
+    /// What tells it from others, if several replicas learn of it at once. Only the first of them
+    /// then appends it to the log.
+    pub claim: Option<u64>,
+}
+
+/// What the log tells a replica, through the reader that [`Fleet::run`] is given.
 pub enum LogEvent<'a> {
-    /// Another replica has published this invalidation.
-    Change(&'a [u8]),
+    /// Another replica has published this invalidation. See [`Publication`].
+    Change { outline: &'a [u8], detail: &'a [u8] },
     /// Invalidations may have been lost, so no older answer can be trusted.
     Reset,
 }
@@ -56,8 +72,8 @@ pub(super) enum LogEntry {
     Hello,
     /// The order to drop everything, because invalidations may have been lost.
     Reset,
-    /// An encoded invalidation.
-    Change(Vec<u8>),
+    /// An invalidation.
+    Change(Publication),
 }
 
 /// The ID that Redis gives to an entry of the log. IDs rise from one entry to the next, even if
@@ -113,8 +129,8 @@ type RawEntry = (String, Vec<redis::Value>);
 type XreadReply = Option<Vec<(String, Vec<RawEntry>)>>;
 
 impl Fleet {
-    /// Queues an encoded invalidation, which is sent as soon as Redis can be reached.
-    pub fn publish(&self, change: Vec<u8>) {
+    /// Queues an invalidation, which is sent as soon as Redis can be reached.
+    pub fn publish(&self, change: Publication) {
         self.enqueue(LogEntry::Change(change));
     }
 
@@ -123,7 +139,7 @@ impl Fleet {
     ///
     /// The invalidation is dropped if many entries are unsent, or if it is over the rate limit. A
     /// flood could otherwise overflow the queue or the log, which would reset the fleet.
-    pub fn publish_unless_busy(&self, change: Vec<u8>) {
+    pub fn publish_unless_busy(&self, change: Publication) {
         let now = Time::now();
         // More than the other replicas take in with one read counts as many.
         let is_backed_up = self.unsent_count() >= BATCH_SIZE;
@@ -159,7 +175,10 @@ impl Fleet {
         &self,
         connection: &mut MultiplexedConnection,
     ) -> Result<(), FleetError> {
-        let commands = self.prepare_send();
+        self.take_up_waiting();
+        self.drop_claimed_by_others(connection).await?;
+
+        let commands = self.append_commands();
         if commands.is_empty() {
             return Ok(());
         }
@@ -175,28 +194,66 @@ impl Fleet {
         Ok(())
     }
 
-    /// Moves the waiting entries to the unconfirmed ones, and returns an `XADD` command for each
-    /// entry that is then unconfirmed.
-    fn prepare_send(&self) -> redis::Pipeline {
-        let mut commands = redis::pipe();
+    /// Moves the waiting entries to the unconfirmed ones.
+    fn take_up_waiting(&self) {
         let mut queue = self.send_queue.lock();
         let SendQueue { waiting, unconfirmed, .. } = &mut *queue;
-
         for entry in waiting.drain(..) {
             push_or_reset(unconfirmed, entry);
         }
+    }
 
-        for entry in unconfirmed {
-            let (kind, value): (&str, &[u8]) = match entry {
-                LogEntry::Hello => ("hello", b""),
-                LogEntry::Reset => ("reset", b""),
-                LogEntry::Change(change) => ("change", change),
+    /// Claims each unconfirmed entry that needs it, and drops those that another replica has claimed.
+    async fn drop_claimed_by_others(
+        &self,
+        connection: &mut MultiplexedConnection,
+    ) -> Result<(), FleetError> {
+        let claims: Vec<_> =
+            self.send_queue.lock().unconfirmed.iter().filter_map(LogEntry::claim).collect();
+        if claims.is_empty() {
+            return Ok(());
+        }
+
+        let mut commands = redis::pipe();
+        for claim in claims {
+            let key = self.key(&format!("claim:{claim:016x}"));
+            let lifetime = CLAIM_LIFETIME.as_millis() as u64;
+            commands.cmd("SET").arg((&key, &self.replica_name, "NX", "PX", lifetime)).ignore();
+            commands.cmd("GETRANGE").arg((&key, 0, self.replica_name.len()));
+        }
+        let holders: Vec<Vec<u8>> = commands.query_async(connection).await?;
+
+        let mut holders = holders.iter();
+        let is_others =
+            |holder: &Vec<u8>| !holder.is_empty() && holder != self.replica_name.as_bytes();
+        let mut queue = self.send_queue.lock();
+        queue
+            .unconfirmed
+            .retain(|entry| entry.claim().is_none() || !holders.next().is_some_and(is_others));
+        Ok(())
+    }
+
+    /// Returns an `XADD` command for each unconfirmed entry.
+    fn append_commands(&self) -> redis::Pipeline {
+        let mut commands = redis::pipe();
+        for entry in &self.send_queue.lock().unconfirmed {
+            let (kind, value, detail): (&str, &[u8], &[u8]) = match entry {
+                LogEntry::Hello => ("hello", b"", b""),
+                LogEntry::Reset => ("reset", b"", b""),
+                LogEntry::Change(change) if change.outline.is_empty() => {
+                    ("hello", b"", &change.detail)
+                }
+                LogEntry::Change(change) => ("change", &change.outline, &change.detail),
             };
+
             commands
                 .cmd("XADD")
                 .arg((self.log_key(), "MAXLEN", "~", LOG_LENGTH, "*"))
                 .arg((kind, value))
                 .arg(("from", &self.replica_name));
+            if !detail.is_empty() {
+                commands.arg(("detail", detail));
+            }
         }
         commands
     }
@@ -254,8 +311,8 @@ impl Fleet {
         Ok(Batch { entries, clock, is_gapless: !previous_entry.is_empty() })
     }
 
-    /// Decodes an entry whose `fields` are `[kind, value, "from", replica name]`. An entry of an
-    /// unknown kind counts as a reset.
+    /// Decodes an entry whose `fields` are `[kind, value, "from", replica name]`, and perhaps
+    /// `["detail", detail]`. An entry of an unknown kind counts as a reset.
     fn decode_entry(&self, id: &str, fields: &[redis::Value]) -> Result<ReceivedEntry, FleetError> {
         let field = |index: usize| match fields.get(index) {
             Some(redis::Value::BulkString(bytes)) => &bytes[..],
@@ -264,10 +321,19 @@ impl Fleet {
         let kind = field(0);
         let value = field(1);
         let writer = field(3);
+        let detail = if field(4) == b"detail" { field(5) } else { &[] };
 
+        let change = |outline: &[u8]| {
+            LogEntry::Change(Publication {
+                outline: outline.to_vec(),
+                detail: detail.to_vec(),
+                claim: None,
+            })
+        };
         let content = match kind {
-            b"hello" => LogEntry::Hello,
-            b"change" => LogEntry::Change(value.to_vec()),
+            b"hello" if detail.is_empty() => LogEntry::Hello,
+            b"hello" => change(b""),
+            b"change" if !value.is_empty() => change(value),
             // This is "reset", or a kind from a later version.
             _ => LogEntry::Reset,
         };
@@ -283,6 +349,15 @@ fn push_or_reset(list: &mut Vec<LogEntry>, entry: LogEntry) {
         list.push(entry);
     } else {
         *list = vec![LogEntry::Reset];
+    }
+}
+
+impl LogEntry {
+    fn claim(&self) -> Option<u64> {
+        match self {
+            Self::Change(change) => change.claim,
+            Self::Hello | Self::Reset => None,
+        }
     }
 }
 

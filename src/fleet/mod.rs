@@ -6,6 +6,7 @@
 //!
 //! - `answers.rs` looks up and stores shared answers.
 //! - `log.rs` writes and reads the log of invalidations, which every replica reads.
+//! - `feeds.rs` tells which change feeds other replicas follow.
 //! - `session.rs` keeps the connections open, and follows the log.
 //! - `clock.rs` converts between this replica's clock and Redis's.
 //!
@@ -16,6 +17,7 @@
 
 mod answers;
 mod clock;
+mod feeds;
 mod log;
 mod session;
 
@@ -35,8 +37,10 @@ use crate::metrics::{ByLabel, Counter, FleetEvent};
 use crate::tls::{self, TlsError};
 #[cfg(any(test, fuzzing))]
 pub use answers::Envelope;
-pub use log::LogEvent;
+pub use feeds::ANNOUNCE_INTERVAL;
 use log::SendQueue;
+pub use log::{LogEvent, Publication};
+pub use session::LogReader;
 use session::Session;
 
 /// The time that connecting and each command get on top of `fleet.timeout`. Only the lookup of an

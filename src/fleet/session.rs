@@ -5,7 +5,7 @@
 //!
 //! 1. It opens three connections: to read the log, to write it, and for shared answers.
 //! 2. It sends the entries that are queued, and finds out where in the log to go on reading.
-//! 3. It reads the log to its end, and passes each invalidation to a callback.
+//! 3. It reads the log to its end, and passes each invalidation to a [`LogReader`].
 //! 4. It sets up a [`Session`], which lets lookups and fills of shared answers use Redis. From then
 //!    on it reads and sends entries as they come.
 //! 5. On any error it ends the session, waits, and starts again.
@@ -22,7 +22,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep};
 use tracing::{info, warn};
 
 use super::clock::ClockReading;
-use super::log::{BATCH_SIZE, Batch, EntryId, LogEntry, LogEvent};
+use super::log::{BATCH_SIZE, Batch, EntryId, LogEntry, LogEvent, ReceivedEntry};
 use super::{Fleet, FleetError};
 use crate::clock::Time;
 
@@ -72,11 +72,21 @@ pub(super) struct Cursor {
     pub last_reset: EntryId,
 }
 
+/// Takes what the log tells a replica.
+pub trait LogReader: Sync {
+    /// Gets ready for the invalidations that have just been read. They wait for it, so it must be
+    /// quick.
+    fn prepare_for_changes(&self) -> impl Future<Output = ()> + Send;
+
+    /// Takes an invalidation of another replica or a reset, together with a local time that is no
+    /// earlier than the event.
+    fn on_event(&self, event: LogEvent, at: Time);
+}
+
 /// The state of [`Fleet::run`], which lasts from one set of connections to the next.
-struct Follower<'a, F> {
+struct Follower<'a, R> {
     fleet: &'a Fleet,
-    /// The callback that gets each invalidation and reset.
-    on_event: F,
+    log_reader: &'a R,
     /// The place from which to go on after reconnecting. `None` means the start of the log.
     cursor: Option<Cursor>,
     /// The latest reading of Redis's clock, against which the next one is checked.
@@ -89,13 +99,10 @@ struct Follower<'a, F> {
 impl Fleet {
     /// Connects to Redis, follows the log and sends queued entries, and reconnects after every
     /// failure. The future never completes, and dropping it ends the session.
-    ///
-    /// `on_event` gets each invalidation of another replica and each reset, together with a local
-    /// time that is no earlier than the event.
-    pub async fn run(&self, on_event: impl Fn(LogEvent, Time)) {
+    pub async fn run(&self, log_reader: &impl LogReader) {
         let mut follower = Follower {
             fleet: self,
-            on_event,
+            log_reader,
             cursor: None,
             last_clock: None,
             has_caught_up: false,
@@ -186,7 +193,7 @@ impl Fleet {
     }
 }
 
-impl<F: Fn(LogEvent, Time)> Follower<'_, F> {
+impl<R: LogReader> Follower<'_, R> {
     /// Connects, catches up with the log, and then reads and sends entries until something fails.
     async fn connect_and_follow(&mut self) -> Result<Infallible, FleetError> {
         let fleet = self.fleet;
@@ -284,7 +291,7 @@ impl<F: Fn(LogEvent, Time)> Follower<'_, F> {
     }
 
     /// Reads the entries after `cursor`, waiting up to `max_wait` for one, and passes them to the
-    /// callback. Advances `cursor`, and returns what was read.
+    /// log's reader. Advances `cursor`, and returns what was read.
     ///
     /// Fails without applying anything if Redis's clock was set back, or if entries are missing.
     async fn apply_next_batch(
@@ -306,10 +313,17 @@ impl<F: Fn(LogEvent, Time)> Follower<'_, F> {
             return Err(FleetError::Other("Redis dropped part of the log"));
         }
 
+        let is_news = |entry: &ReceivedEntry| matches!(&entry.content, LogEntry::Change(it) if !it.outline.is_empty() && !entry.is_own);
+        if batch.entries.iter().any(is_news) {
+            self.log_reader.prepare_for_changes().await;
+        }
+
         for entry in &batch.entries {
             match &entry.content {
                 LogEntry::Change(change) if !entry.is_own => {
-                    self.emit(LogEvent::Change(change), entry.id, &batch.clock);
+                    let event =
+                        LogEvent::Change { outline: &change.outline, detail: &change.detail };
+                    self.emit(event, entry.id, &batch.clock);
                 }
                 LogEntry::Reset => {
                     self.emit(LogEvent::Reset, entry.id, &batch.clock);
@@ -325,18 +339,18 @@ impl<F: Fn(LogEvent, Time)> Follower<'_, F> {
         Ok(batch)
     }
 
-    /// Passes the event of the entry `id` to the callback, with the time from which it counts.
+    /// Passes the event of the entry `id` to the log's reader, with the time from which it counts.
     fn emit(&self, event: LogEvent, id: EntryId, clock: &ClockReading) {
         let time = if self.has_caught_up {
             Time::now()
         } else {
             clock.latest_local_time(id.latest_redis_time())
         };
-        (self.on_event)(event, time);
+        self.log_reader.on_event(event, time);
     }
 }
 
-impl<F> Drop for Follower<'_, F> {
+impl<R> Drop for Follower<'_, R> {
     /// Ends the session when [`Fleet::run`] is cancelled. Idle clients keep a retired fleet alive,
     /// and its connection must not stay open with it.
     fn drop(&mut self) {

@@ -16,24 +16,25 @@ use crate::clock::Time;
 use crate::config::Config;
 use crate::fleet::Envelope;
 use crate::ldap::Search;
+use crate::metrics::WideCause;
 use crate::net::Outbox;
 use crate::policy::Rules;
-use crate::proxy::invalidation::{Change, InvalidationTable};
+use crate::proxy::invalidation::{Cause, Change, InvalidationTable, Invalidator, Listing};
 
 /// The origin with which snapshots are written and read here. Any value would do.
 const ORIGIN: Origin = [0; 32];
 
 /// Checks the reading of a snapshot. It does not panic, and each answer that it gives is usable.
 ///
-/// The input is tried as a whole file, as all that lies between the header and the checksum, and as
-/// one saved answer.
+/// The input is tried as a whole file, as all that lies between the header and the checksum, as
+/// one saved answer, and as a watch's listing.
 pub fn snapshot(input: &[u8]) {
     // With the latest possible date, no snapshot is refused as coming from the future.
     let now = ClockPair { time: Time::ZERO + Duration::from_secs(1000), since_1970: Duration::MAX };
 
     // A header is an empty snapshot without its checksum.
     let mut header = Vec::new();
-    format::write(&mut header, &ORIGIN, now, std::iter::empty()).unwrap();
+    format::write(&mut header, &ORIGIN, now, &[], std::iter::empty()).unwrap();
     header.truncate(header.len() - SHA256.output_len());
 
     // In a snapshot, each saved answer follows a length and an age. The length covers the age too.
@@ -44,7 +45,17 @@ pub fn snapshot(input: &[u8]) {
     let input_as_items = with_checksum(&[&header, input].concat());
     let input_as_answer = with_checksum(&[&header[..], &item].concat());
     for file in [input, &input_as_items, &input_as_answer] {
-        let _ = format::read(Cursor::new(file), &ORIGIN, now, check_saved_answer);
+        let _ = format::read(Cursor::new(file), &ORIGIN, now, |item| {
+            if let format::Item::Answer(saved) = item {
+                check_saved_answer(saved);
+            }
+        });
+    }
+
+    if let Some(mut listing) = Listing::decode(&mut &input[..]) {
+        let mut encoded = Vec::new();
+        listing.encode(&mut encoded);
+        assert_eq!(Listing::decode(&mut &encoded[..]), Some(listing));
     }
 }
 
@@ -52,7 +63,7 @@ pub fn snapshot(input: &[u8]) {
 /// that it gives is usable, and each change can be applied.
 ///
 /// The input is tried as the whole value of a shared answer, as the saved answer within such a
-/// value, and as a change in the log of invalidations.
+/// value, and as each part of a change in the log of invalidations.
 pub fn redis_values(input: &[u8]) {
     for value in [input, &with_checksum(input)] {
         if let Some(envelope) = Envelope::decode(value)
@@ -66,12 +77,16 @@ pub fn redis_values(input: &[u8]) {
         check_saved_answer(saved);
     }
 
-    let (change, pending_for) = Change::decode(input);
-    assert_eq!(Change::decode(&change.encode(pending_for)).1, pending_for);
+    let outline_of_everything = Change::everything(WideCause::Fleet).encode(Duration::ZERO).outline;
+    for (outline, detail) in [(input, &[][..]), (&outline_of_everything, input), (&[], input)] {
+        let Some((change, pending_for)) = Change::decode(outline, detail) else { continue };
+        let encoded = change.encode(pending_for);
+        assert_eq!(Change::decode(&encoded.outline, &encoded.detail).unwrap().1, pending_for);
 
-    // The table is large, so it is not made again for each input.
-    thread_local!(static TABLE: InvalidationTable = InvalidationTable::default());
-    TABLE.with(|table| table.apply_in_test(&change, Time::ZERO, pending_for));
+        // A change that is long past needs no timer.
+        let invalidator = Invalidator::new(Arc::<InvalidationTable>::default(), Arc::default());
+        invalidator.invalidate(&change, Cause::FleetLog { at: Time::ZERO, pending_for });
+    }
 }
 
 /// Checks that a decoded answer is usable: the rules do not extend its deadline, and it can be

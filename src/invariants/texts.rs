@@ -3,12 +3,9 @@
 //! Fuzz targets and property tests call each public function with arbitrary input. It panics if an
 //! invariant is broken.
 
-use crate::ldap::ber::{self, Reader};
+use crate::ldap::ber::Reader;
 use crate::ldap::{self, BindName, Definition, Dn, Match, Scope, filter};
 use crate::proxy::invalidation::Schema;
-
-/// The BER tag of a presence filter, such as `(cn=*)` (RFC 4511, 4.5.1).
-const PRESENT: u8 = 0x87;
 
 /// Checks the parsing and comparing of DNs.
 ///
@@ -55,23 +52,18 @@ pub fn filter_text(input: &[u8]) {
 }
 
 /// Checks what invalidation learns from a schema, with each line of the input as the definition of
-/// an attribute type.
+/// an attribute type, of a class and of a content rule.
 ///
-/// A modify of an attribute must touch every type that a filter on that attribute tests. Otherwise
-/// the modify would not invalidate the filter's answer.
+/// A filter on a name must cover the type that a modify of that name changes. Otherwise the modify
+/// would not invalidate the filter's answer.
 pub fn subschema(input: &[u8]) {
     let lines = input.split(|&byte| byte == b'\n');
     let definitions: Vec<_> = lines.filter_map(Definition::parse).collect();
-    let schema = Schema::new(&definitions);
+    let schema = Schema::new(&definitions, &definitions, &definitions);
 
     for name in definitions.iter().flat_map(|definition| &definition.names) {
-        let mut presence_filter = Vec::new();
-        ber::put(&mut presence_filter, PRESENT, name.as_bytes());
-
-        let tested = schema.tested_by(Reader::new(&presence_filter).element().unwrap());
-        let touched = schema.touched_by(std::slice::from_ref(name));
-        if let (Some(tested), Some(touched)) = (tested, touched) {
-            assert!(tested.iter().all(|oid| touched.iter().any(|it| it == oid)));
-        }
+        let modified = schema.attribute(name.as_bytes());
+        assert!(schema.with_subtypes(name.as_bytes()).any(|tested| tested.id == modified.id));
+        let _ = schema.hash_value(modified, input);
     }
 }

@@ -8,19 +8,18 @@
 use std::io::Cursor;
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
 
 use bytes::BytesMut;
 use tokio::io::AsyncReadExt;
 use tokio_util::codec::Decoder;
 
 use crate::ldap::ber::{self, Reader};
-use crate::ldap::feed::{self, Protocol};
+use crate::ldap::feed::{self, Protocol, Report};
 use crate::ldap::paging::Page;
 use crate::ldap::{self, AttributeType, Bind, Edit, Entry, Framer, Search, filter};
 use crate::net::Stream;
 use crate::policy::{self, AttributeAction, EntryLifetime, Selection};
-use crate::proxy::invalidation::{Change, FeedReader, Write};
+use crate::proxy::invalidation::Write;
 
 /// How many places to split at are tried, which bounds the time for one input.
 const MAX_SPLITS: usize = 256;
@@ -155,34 +154,14 @@ fn list_attributes(
     attributes
 }
 
-/// Checks the reading of the directory's change feed, with the input as the body of a response.
-/// Only one that holds just a cookie may be ignored. Any change can be passed to the other proxies
-/// of a fleet.
+/// Checks the reading of the directory's change feed, with the input as the body of a response. No
+/// entry is ever taken for a response that reports nothing.
 pub fn feed_messages(input: &[u8]) {
-    // The framer passes on only bodies that start with a whole element.
-    if Reader::new(input).element().is_err() {
-        return;
-    }
     let _ = feed::cookie(input);
 
     for protocol in Protocol::ALL {
-        // The reader remembers the names of entries, so the second time may give another change.
-        let mut reader = FeedReader::new(protocol);
-        for change in [reader.change(input), reader.change(input)] {
-            let Some(change) = change else {
-                assert!(feed::is_only_a_cookie(input));
-                continue;
-            };
-
-            // A feed reports a change of one entry, or of everything. Another proxy reads the same
-            // entry, or else one of the two changes that can reach everything.
-            let pending_for = Duration::ZERO;
-            let (decoded, _pending_for) = Change::decode(&change.encode(pending_for));
-            match (decoded, change) {
-                (Change::Entry(decoded), Change::Entry(original)) => assert_eq!(decoded, original),
-                (decoded, _) => assert!(matches!(decoded, Change::Everything | Change::Purge(_))),
-            }
-        }
+        let is_ignored = matches!(protocol.report(input), Report::NoChange);
+        assert!(!is_ignored || input[0] == ldap::op::INTERMEDIATE);
     }
 }
 

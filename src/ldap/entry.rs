@@ -61,6 +61,11 @@ impl<'a> Entry<'a> {
             .flat_map(|attribute| attribute.values())
     }
 
+    /// Returns whether the Boolean attribute with this name is set.
+    pub fn is_true(&self, name: &str) -> bool {
+        self.values(name).any(|value| value.eq_ignore_ascii_case(b"TRUE"))
+    }
+
     /// Appends the entry's body to `out`, asking `edit` what to do with each attribute in turn.
     /// The attributes that are kept, and the controls, are copied byte for byte.
     pub fn rewrite(&self, out: &mut Vec<u8>, mut edit: impl FnMut(&Attribute<'a>) -> Edit) {
@@ -156,15 +161,13 @@ pub enum AttributeType {
     EntryTtl,
     /// The `objectClass` attribute.
     ObjectClass,
-    /// Either of the attributes `member` and `uniqueMember`, which list a group's members.
-    Member,
 }
 
 impl AttributeType {
     /// Returns the type that an attribute description names, if it is one of these. A type is
     /// recognised under any of its names or its OID, in any letter case, and with any options.
     pub fn of(description: &[u8]) -> Option<Self> {
-        const NAMES: [(&str, AttributeType); 11] = [
+        const NAMES: [(&str, AttributeType); 7] = [
             ("ttl", AttributeType::Ttl),
             ("timeToLive", AttributeType::Ttl),
             ("1.3.6.1.4.1.250.1.60", AttributeType::Ttl),
@@ -172,10 +175,6 @@ impl AttributeType {
             ("1.3.6.1.4.1.1466.101.119.3", AttributeType::EntryTtl),
             ("objectClass", AttributeType::ObjectClass),
             ("2.5.4.0", AttributeType::ObjectClass),
-            ("member", AttributeType::Member),
-            ("2.5.4.31", AttributeType::Member),
-            ("uniqueMember", AttributeType::Member),
-            ("2.5.4.50", AttributeType::Member),
         ];
 
         let without_options = description.split(|&byte| byte == b';').next()?;

@@ -6,10 +6,10 @@
 //! `upstream` owns the connection. Requests and responses are *bodies*: an operation and its
 //! controls, without the message ID.
 
-use super::ber::{self, Reader};
+use super::ber::{self, Element, Reader};
 use super::build::SearchBuilder;
 use super::control::{self, Controls, NewControl};
-use super::{NO_ATTRIBUTES, op};
+use super::{Entry, NO_ATTRIBUTES, op};
 
 /// The OID of the Sync State control, which comes with each entry of a sync (RFC 4533, 2.3).
 const SYNC_STATE: &[u8] = b"1.3.6.1.4.1.4203.1.9.1.2";
@@ -28,14 +28,17 @@ const SHOW_DELETED: &[u8] = b"1.2.840.113556.1.4.417";
 /// Notification with each (`returnECs`).
 const PERSISTENT_SEARCH_VALUE: &[u8] = b"\x30\x09\x02\x01\x0f\x01\x01\xff\x01\x01\xff";
 
-// Two values of `changeType` in an Entry Change Notification. The others are delete and rename.
+// The values of `changeType` in an Entry Change Notification.
 const CHANGE_TYPE_ADD: i64 = 1;
+const CHANGE_TYPE_DELETE: i64 = 2;
 const CHANGE_TYPE_MODIFY: i64 = 4;
+const CHANGE_TYPE_RENAME: i64 = 8;
 
-// Two values of `state` in a Sync State control. The others are delete, and present, which only a
-// server that is catching a client up sends.
+// The values of `state` in a Sync State control, except for `present`, which only a server that is
+// catching a client up sends.
 const SYNC_STATE_ADD: i64 = 1;
 const SYNC_STATE_MODIFY: i64 = 2;
+const SYNC_STATE_DELETE: i64 = 3;
 
 // The modes of a Sync Request control (RFC 4533, 2.2). The first ends once the client is up to
 // date. The second goes on to report changes.
@@ -48,6 +51,10 @@ const RESPONSE_VALUE: u8 = 0x81;
 /// The tag of the `newcookie` choice of a Sync Info message (RFC 4533, 2.5).
 const NEW_COOKIE: u8 = 0x80;
 
+/// The choices of a Sync Info message that name no entry: `newcookie`, `refreshDelete` and
+/// `refreshPresent`.
+const SYNC_INFO_WITHOUT_ENTRIES: [u8; 3] = [NEW_COOKIE, 0xa1, 0xa2];
+
 /// A protocol by which a directory reports its changes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Protocol {
@@ -59,20 +66,26 @@ pub enum Protocol {
     Notification,
 }
 
-/// The kind of change that a feed reports for an entry, as far as its protocol tells.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Event {
+/// What one response of a feed says, as far as its protocol tells.
+#[derive(Clone, Copy)]
+pub enum Report<'a> {
     /// The entry has appeared under the feed's base: it was added, or moved there from outside.
-    Added,
+    Added(Entry<'a>),
     /// The entry's attributes have changed, and its name has not.
-    Modified,
+    Modified(Entry<'a>),
     /// The entry has changed, and the protocol does not say whether it was renamed. Only a
     /// comparison with its last known name can rule that out. With [`Protocol::Notification`], it
-    /// may also have been added or deleted, which the caller tells from its attributes.
-    MaybeRenamed,
-    /// The entry has been deleted or renamed. A report that is not understood counts as this too,
-    /// since it invalidates the most.
-    DeletedOrRenamed,
+    /// may also have been added.
+    MaybeRenamed(Entry<'a>),
+    /// The entry had this name before.
+    Renamed { entry: Entry<'a>, old_dn: &'a [u8] },
+    /// The entry has been deleted, or has left the feed's base. With [`Protocol::Notification`], it
+    /// comes under a new name, so only its ID tells which it was.
+    Deleted(Entry<'a>),
+    /// Nothing has changed. The response only brings a cookie, or ends a phase of a sync.
+    NoChange,
+    /// The response is not understood, so anything may have changed.
+    Unknown,
 }
 
 impl Protocol {
@@ -137,21 +150,44 @@ impl Protocol {
         NewControl { oid: self.oid(), is_critical: true, value }
     }
 
-    /// Returns what has happened to an entry that the feed sent, going by the controls in its body.
-    pub fn event(self, entry: &[u8]) -> Event {
-        match self {
-            Self::PersistentSearch => match change_kind(entry, ENTRY_CHANGE) {
-                Some(CHANGE_TYPE_ADD) => Event::Added,
-                Some(CHANGE_TYPE_MODIFY) => Event::Modified,
-                _ => Event::DeletedOrRenamed,
-            },
-            Self::Sync => match change_kind(entry, SYNC_STATE) {
-                Some(SYNC_STATE_ADD) => Event::Added,
-                Some(SYNC_STATE_MODIFY) => Event::MaybeRenamed,
-                _ => Event::DeletedOrRenamed,
-            },
-            Self::Notification => Event::MaybeRenamed,
-        }
+    /// Reads the body of one of the feed's responses.
+    pub fn report(self, body: &[u8]) -> Report<'_> {
+        let Ok(entry) = Entry::parse(body) else {
+            return match sync_info(body) {
+                Some(info) if SYNC_INFO_WITHOUT_ENTRIES.contains(&info.tag) => Report::NoChange,
+                _ => Report::Unknown,
+            };
+        };
+
+        let report = match self {
+            Self::PersistentSearch => persistent_search_report(entry, body),
+            Self::Sync => sync_report(entry, body),
+            Self::Notification if entry.is_true("isDeleted") => Some(Report::Deleted(entry)),
+            Self::Notification => Some(Report::MaybeRenamed(entry)),
+        };
+        report.unwrap_or(Report::Unknown)
+    }
+}
+
+/// Reads the Entry Change Notification in the `body` of `entry`.
+fn persistent_search_report<'a>(entry: Entry<'a>, body: &'a [u8]) -> Option<Report<'a>> {
+    let mut fields = control_fields(body, ENTRY_CHANGE)?;
+    match fields.integer(ber::ENUMERATED).ok()? {
+        CHANGE_TYPE_ADD => Some(Report::Added(entry)),
+        CHANGE_TYPE_DELETE => Some(Report::Deleted(entry)),
+        CHANGE_TYPE_MODIFY => Some(Report::Modified(entry)),
+        CHANGE_TYPE_RENAME => Some(Report::Renamed { entry, old_dn: fields.string().ok()? }),
+        _ => None,
+    }
+}
+
+/// Reads the Sync State control in the `body` of `entry`.
+fn sync_report<'a>(entry: Entry<'a>, body: &[u8]) -> Option<Report<'a>> {
+    match control_fields(body, SYNC_STATE)?.integer(ber::ENUMERATED).ok()? {
+        SYNC_STATE_ADD => Some(Report::Added(entry)),
+        SYNC_STATE_MODIFY => Some(Report::MaybeRenamed(entry)),
+        SYNC_STATE_DELETE => Some(Report::Deleted(entry)),
+        _ => None,
     }
 }
 
@@ -167,27 +203,28 @@ pub fn cookie_request(base: &[u8]) -> Vec<u8> {
     body
 }
 
-/// Returns the cookie in `done`, the final response to [`cookie_request`], if it has one. Without
-/// one the feed can still start, but first sends every entry.
-pub fn cookie(done: &[u8]) -> Option<&[u8]> {
-    control_fields(done, SYNC_DONE)?.string().ok()
+/// Returns the RFC 4533 cookie in the body of a response, if it has one. It stands for the state of
+/// the directory once that response has been taken into account.
+pub fn cookie(body: &[u8]) -> Option<&[u8]> {
+    match *body.first()? {
+        op::SEARCH_DONE => control_fields(body, SYNC_DONE)?.string().ok(),
+        op::ENTRY => {
+            // The kind of change and the entry's UUID come first.
+            let field = control_fields(body, SYNC_STATE)?.nth(2)?;
+            Some(field.ok()?.content)
+        }
+        _ => {
+            let info = sync_info(body)?;
+            if info.tag == NEW_COOKIE { Some(info.content) } else { info.children().string().ok() }
+        }
+    }
 }
 
-/// Returns whether an RFC 4533 intermediate response only brings a new cookie, and so reports no
-/// change. Any other or malformed response gives false, and counts as a change.
-///
-/// The new cookie is not kept, because a feed that breaks off is never resumed.
-pub fn is_only_a_cookie(intermediate: &[u8]) -> bool {
-    let fields = Reader::new(intermediate).enter(op::INTERMEDIATE).unwrap_or_default();
-    fields
-        .flatten()
-        .any(|field| field.tag == RESPONSE_VALUE && field.content.first() == Some(&NEW_COOKIE))
-}
-
-/// Reads the kind of change from the entry's control with this OID. It is the first field of both
-/// the Sync State control and the Entry Change Notification.
-fn change_kind(entry: &[u8], oid: &[u8]) -> Option<i64> {
-    control_fields(entry, oid)?.integer(ber::ENUMERATED).ok()
+/// Returns the value of an intermediate response, which in a sync is a Sync Info message.
+fn sync_info(body: &[u8]) -> Option<Element<'_>> {
+    let fields = Reader::new(body).enter(op::INTERMEDIATE).ok()?;
+    let value = fields.flatten().find(|field| field.tag == RESPONSE_VALUE)?;
+    value.children().element().ok()
 }
 
 /// Returns a reader for the fields of the body's control with this OID. Returns `None` if there is

@@ -1,14 +1,14 @@
 //! Inspects and edits the structure of search filters in BER (RFC 4511, 4.5.1.7).
 //!
-//! The proxy never evaluates a filter, and assertion values stay opaque bytes. The caching policy
-//! only asks about structure: which object class or equality every match must have, and which
-//! attributes are tested.
+//! The proxy never decides whether an entry matches a filter, and assertion values stay opaque bytes
+//! here. Callers ask about structure: which object class or equality every match must have, and how
+//! each attribute is tested.
 //!
 //! A client's filter must pass [`check`] before it is given to any other function here. Most of
 //! them recurse without a limit of their own, and skip parts that are malformed.
 
 use super::AttributeType;
-use super::ber::{self, Element, Malformed};
+use super::ber::{self, Element, Malformed, Reader};
 
 // The tags of the kinds of filter.
 pub(super) const AND: u8 = 0xa0;
@@ -125,10 +125,7 @@ pub fn required_equalities(filter: Element<'_>) -> Vec<(Element<'_>, &[u8])> {
 pub fn put_replacing(out: &mut Vec<u8>, filter: Element, term: Element, new: [&[u8]; 2]) {
     if std::ptr::eq(filter.raw, term.raw) {
         let [attribute, value] = new;
-        ber::nest(out, EQUALITY, |out| {
-            ber::put(out, ber::OCTET_STRING, attribute);
-            ber::put(out, ber::OCTET_STRING, value);
-        });
+        out.extend(equality(attribute, value));
     } else if filter.tag == AND {
         ber::nest(out, AND, |out| {
             for part in filter.children().flatten() {
@@ -140,23 +137,106 @@ pub fn put_replacing(out: &mut Vec<u8>, filter: Element, term: Element, new: [&[
     }
 }
 
-/// Adds the attributes that `filter` tests to `names`, as the client spelled them.
-///
-/// Returns `None`, and leaves `names` incomplete, if the filter has an extensible match. Such a
-/// term may test any attribute, or the DN.
-pub fn tested_attributes<'a>(filter: Element<'a>, names: &mut Vec<&'a [u8]>) -> Option<()> {
-    match filter.tag {
-        AND | OR | NOT => {
-            for part in filter.children() {
-                tested_attributes(part.ok()?, names)?;
+/// The top level of a filter.
+pub enum Node<'a> {
+    /// Each of these filters must match.
+    And(Reader<'a>),
+    /// One of these filters must match.
+    Or(Reader<'a>),
+    /// This filter must not match.
+    Not(Element<'a>),
+    /// One attribute of the entry is tested. It is spelled as the client did.
+    Term { attribute: &'a [u8], test: Test<'a> },
+    /// The filter may test anything, as an extensible match does that names no attribute or that
+    /// also looks at the entry's DN.
+    Unrestricted,
+}
+
+/// How a term tests its attribute.
+#[derive(Clone, Copy)]
+pub enum Test<'a> {
+    /// A value must equal this one, by the attribute's own matching rule.
+    Equals(&'a [u8]),
+    /// The attribute must be there.
+    Present,
+    /// A value must match `value` by the rule with this name or OID.
+    Rule { rule: &'a [u8], value: &'a [u8] },
+    /// A value must match by substrings, by order or approximately.
+    Other,
+}
+
+impl<'a> Node<'a> {
+    /// Reads the top level of `filter`. A malformed one counts as unrestricted.
+    pub fn of(filter: Element<'a>) -> Self {
+        Self::parse(filter).unwrap_or(Self::Unrestricted)
+    }
+
+    fn parse(filter: Element<'a>) -> Result<Self, Malformed> {
+        let mut parts = filter.children();
+        let node = match filter.tag {
+            AND => Self::And(parts),
+            OR => Self::Or(parts),
+            NOT => Self::Not(parts.element()?),
+            PRESENT => Self::Term { attribute: filter.content, test: Test::Present },
+            EQUALITY => {
+                Self::Term { attribute: parts.string()?, test: Test::Equals(parts.string()?) }
+            }
+            EXTENSIBLE => {
+                let rule = parts.optional(EXTENSIBLE_RULE)?;
+                let attribute = parts.content(EXTENSIBLE_TYPE)?;
+                let value = parts.content(EXTENSIBLE_VALUE)?;
+                match parts.optional(EXTENSIBLE_DN_ATTRIBUTES)? {
+                    None | Some(ber::FALSE) => parts.finish()?,
+                    Some(_) => return Ok(Self::Unrestricted),
+                }
+                Self::Term {
+                    attribute,
+                    test: rule.map_or(Test::Other, |rule| Test::Rule { rule, value }),
+                }
+            }
+            // Every other kind of term starts with its attribute.
+            _ => Self::Term { attribute: parts.string()?, test: Test::Other },
+        };
+        Ok(node)
+    }
+}
+
+/// Calls `visit` with each attribute that a term of `filter` names, as the client spelled it.
+pub fn visit_attributes<'a>(filter: Element<'a>, visit: &mut impl FnMut(&'a [u8])) {
+    match Node::of(filter) {
+        Node::And(parts) | Node::Or(parts) => {
+            for part in parts.flatten() {
+                visit_attributes(part, visit);
             }
         }
-        EXTENSIBLE => return None,
-        PRESENT => names.push(filter.content),
-        // Every other kind of term starts with its attribute.
-        _ => names.push(filter.children().string().ok()?),
+        Node::Not(part) => visit_attributes(part, visit),
+        Node::Term { attribute, .. } => visit(attribute),
+        Node::Unrestricted => {}
     }
-    Some(())
+}
+
+/// Encodes the filter that matches if one of the encoded `parts` does.
+pub fn any_of(parts: &[Vec<u8>]) -> Vec<u8> {
+    let mut filter = Vec::new();
+    ber::put(&mut filter, OR, &parts.concat());
+    filter
+}
+
+/// Encodes the filter `(attribute=*)`.
+pub fn present(attribute: &[u8]) -> Vec<u8> {
+    let mut filter = Vec::new();
+    ber::put(&mut filter, PRESENT, attribute);
+    filter
+}
+
+/// Encodes the filter `(attribute=value)`.
+pub fn equality(attribute: &[u8], value: &[u8]) -> Vec<u8> {
+    let mut filter = Vec::new();
+    ber::nest(&mut filter, EQUALITY, |out| {
+        ber::put(out, ber::OCTET_STRING, attribute);
+        ber::put(out, ber::OCTET_STRING, value);
+    });
+    filter
 }
 
 /// The two sides of a term `(attribute=value)`.

@@ -30,12 +30,15 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 pub use ber::Malformed;
-pub use dn::{BindName, Dn, Match};
+pub use dn::{BindName, Dn, Match, value_skeleton};
 pub use entry::{Attribute, AttributeType, Edit, Entry};
 pub use frame::{Frame, FrameError, Framer, MessageId, UNSOLICITED_ID, put_envelope};
 pub use ldap3_proto::LdapResultCode as ResultCode;
 pub use messages::{Messages, MessagesBuilder};
-pub use request::{Bind, Credentials, Extended, ExtendedRequest, Update, abandoned_id, target};
+pub use request::{
+    Bind, Credentials, Extended, ExtendedRequest, Modification, ModificationKind, Rename, Update,
+    abandoned_id, target,
+};
 pub use search::{
     NO_ATTRIBUTES, SCOPE_BASE, SCOPE_ONE_LEVEL, SCOPE_SUBORDINATE, SCOPE_SUBTREE, Scope, Search,
 };
@@ -119,6 +122,13 @@ pub fn result_code(body: &[u8]) -> Result<i64, Malformed> {
 /// Returns whether `body` is a final response with this result code.
 pub fn has_code(body: &[u8], code: ResultCode) -> bool {
     result_code(body) == Ok(code as i64)
+}
+
+/// Returns whether `body` is the final response of a search that a limit has cut off.
+pub fn is_cut_off(body: &[u8]) -> bool {
+    use ResultCode::{AdminLimitExceeded, SizeLimitExceeded, TimeLimitExceeded};
+    let limits = [TimeLimitExceeded, SizeLimitExceeded, AdminLimitExceeded];
+    limits.into_iter().any(|limit| has_code(body, limit))
 }
 
 /// Returns whether an unsolicited notification says that the server is about to close the

@@ -17,6 +17,9 @@ const SASL_AUTHENTICATION: u8 = 0xa3;
 const REQUEST_NAME: u8 = 0x80;
 const REQUEST_VALUE: u8 = 0x81;
 
+/// The tag of the `newSuperior` field of a rename.
+const NEW_SUPERIOR: u8 = 0x80;
+
 /// A bind request (RFC 4511, 4.2). The password is not kept, so it cannot leak from here.
 pub struct Bind<'a> {
     /// The version of LDAP that the client asks for.
@@ -143,18 +146,39 @@ impl<'a> ExtendedRequest<'a> {
     }
 }
 
-/// An add or a modify request (RFC 4511, 4.7 and 4.6), without its values.
+/// An add or a modify request (RFC 4511, 4.7 and 4.6), read in place.
 pub struct Update<'a> {
     /// The name of the entry, as the client spelled it.
     pub dn: &'a [u8],
-    /// The attributes that the request sets or changes, as the client spelled them. A modify may
-    /// name the same one several times.
-    pub attributes: Vec<&'a [u8]>,
+    /// The changes in their order. Each attribute of an add counts as an addition of its values.
+    pub modifications: Vec<Modification<'a>>,
+}
+
+/// One change to one attribute.
+pub struct Modification<'a> {
+    pub kind: ModificationKind,
+    /// The attribute, as the client spelled it.
+    pub attribute: &'a [u8],
+    /// The values, which have not been checked.
+    pub values: Reader<'a>,
+}
+
+/// What a [`Modification`] does with its values.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ModificationKind {
+    /// It adds them.
+    Add,
+    /// It removes them, or the whole attribute if it lists none.
+    Delete,
+    /// It puts them in place of the attribute's values.
+    Replace,
+    /// It is an extension, such as an increment (RFC 4525).
+    Other,
 }
 
 impl<'a> Update<'a> {
     /// The most attributes or changes that are read. A request with more counts as malformed.
-    const MAX_ATTRIBUTES: usize = 4096;
+    const MAX_MODIFICATIONS: usize = 4096;
 
     /// Parses the body of an add or a modify. The caller must know that it is one of the two: any
     /// operation but a modify is read as an add.
@@ -164,20 +188,71 @@ impl<'a> Update<'a> {
         let dn = fields.string()?;
         let mut items = fields.enter(ber::SEQUENCE)?;
 
-        let mut attributes = Vec::new();
-        for item in items.by_ref().take(Self::MAX_ATTRIBUTES) {
+        let mut modifications = Vec::new();
+        for item in items.by_ref().take(Self::MAX_MODIFICATIONS) {
             // An add lists attributes. A modify lists changes, each a kind and then an attribute.
             let mut item_fields = item?.children();
+            let mut kind = ModificationKind::Add;
             if operation.tag == op::MODIFY {
-                let _kind_of_change = item_fields.integer(ber::ENUMERATED)?;
+                kind = match item_fields.integer(ber::ENUMERATED)? {
+                    0 => ModificationKind::Add,
+                    1 => ModificationKind::Delete,
+                    2 => ModificationKind::Replace,
+                    _ => ModificationKind::Other,
+                };
                 item_fields = item_fields.enter(ber::SEQUENCE)?;
             }
-            attributes.push(item_fields.string()?);
+
+            let attribute = item_fields.string()?;
+            let values = item_fields.element()?.children();
+            modifications.push(Modification { kind, attribute, values });
         }
         // Anything that is left is over the limit.
         items.finish()?;
 
-        Ok(Self { dn, attributes })
+        Ok(Self { dn, modifications })
+    }
+}
+
+/// A request to rename or move an entry (RFC 4511, 4.9), read in place.
+pub struct Rename<'a> {
+    /// The entry's name so far.
+    pub dn: &'a [u8],
+    pub new_rdn: &'a [u8],
+    /// The entry's new parent, if it is moved.
+    pub new_superior: Option<&'a [u8]>,
+}
+
+impl<'a> Rename<'a> {
+    /// Parses the body of a request. Fails if it is malformed, or is another kind of request.
+    pub fn parse(body: &'a [u8]) -> Result<Self, Malformed> {
+        let mut fields = Reader::new(body).enter(op::RENAME)?;
+        let dn = fields.string()?;
+        let new_rdn = fields.string()?;
+        let _delete_old_rdn = fields.content(ber::BOOLEAN)?;
+        let new_superior = fields.optional(NEW_SUPERIOR)?;
+        fields.finish()?;
+        Ok(Self { dn, new_rdn, new_superior })
+    }
+
+    /// Returns the entry's new name. It is right only if the old one is spelled without quotes.
+    pub fn new_dn(&self) -> Vec<u8> {
+        let parent = self.new_superior.unwrap_or_else(|| after_first_rdn(self.dn));
+        if parent.is_empty() {
+            return self.new_rdn.to_vec();
+        }
+        [self.new_rdn, b",", parent].concat()
+    }
+}
+
+/// Returns what follows the first comma in `dn` that is not escaped.
+fn after_first_rdn(mut dn: &[u8]) -> &[u8] {
+    loop {
+        dn = match dn {
+            [] => return dn,
+            [b',', parent @ ..] => return parent,
+            [b'\\', _, rest @ ..] | [_, rest @ ..] => rest,
+        };
     }
 }
 

@@ -180,6 +180,12 @@ impl<'a> Search<'a> {
         body
     }
 
+    /// Returns the filter in the `parts` that [`Self::reassemble`] takes.
+    pub fn filter_in(parts: &[u8]) -> Option<Element<'_>> {
+        // `typesOnly` is the only field between the time limit and the filter.
+        Reader::new(parts).nth(FIELDS_BEFORE_TIME_LIMIT + 1)?.ok()
+    }
+
     /// Builds the body of a request from the `parts` that a cache key holds: the bytes of
     /// [`Self::significant_fields`], followed by each control. The request has no time limit.
     pub fn reassemble(parts: &[u8]) -> Result<Vec<u8>, Malformed> {

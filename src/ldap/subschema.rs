@@ -1,22 +1,32 @@
 //! Parses the definitions in a directory's subschema (RFC 4512, 4.1).
 //!
-//! A definition is one value of `attributeTypes` or `objectClasses`, such as
+//! A definition is one value of `attributeTypes`, `objectClasses` or `dITContentRules`, such as
 //! `( 2.5.4.3 NAME ( 'cn' 'commonName' ) SUP name )`. The proxy reads them to learn, above all,
-//! which other attributes a write to one attribute may affect. Servers differ in spacing and
+//! which filters a change to an entry may affect. Servers differ in spacing and
 //! quoting, so the parser is lenient, and skips the fields that it does not need.
 
-/// An attribute type or an object class, as far as the proxy cares. All its text is in lower case.
+/// An attribute type, an object class or a content rule, as far as the proxy cares. All its text is
+/// in lower case.
 #[derive(Debug, Default, PartialEq)]
 pub struct Definition {
     /// The OID, followed by the names.
     pub names: Vec<String>,
-    /// The name or OID of the supertype or superclass (`SUP`). Of several, this is the last.
-    pub superior: Option<String>,
+    /// The names or OIDs of the supertype or the superclasses (`SUP`).
+    pub superiors: Vec<String>,
+    /// The name or OID of an attribute's equality rule.
+    pub equality: Option<String>,
     /// The OID of an attribute's syntax, with its length bound if it has one, as in `1.2.3{64}`.
     pub syntax: Option<String>,
-    /// Whether the server maintains the attribute (it is `NO-USER-MODIFICATION` or operational),
-    /// or shows it on entries that do not hold it (it is `COLLECTIVE`).
-    pub is_derived: bool,
+    /// Whether the attribute is operational, so that `*` does not bring it.
+    pub is_operational: bool,
+    /// Whether only the server may change the attribute (`NO-USER-MODIFICATION`).
+    pub is_read_only: bool,
+    /// Whether the attribute is shown on entries that do not hold it (RFC 3671).
+    pub is_collective: bool,
+    /// The attributes that a class or a content rule requires or allows (`MUST` and `MAY`).
+    pub attributes: Vec<String>,
+    /// The auxiliary classes that a content rule allows (`AUX`).
+    pub auxiliary_classes: Vec<String>,
 }
 
 impl Definition {
@@ -33,16 +43,19 @@ impl Definition {
         while let Some(keyword) = tokens.next() {
             match keyword {
                 // These keywords have no value, and `)` closes the definition.
-                "no-user-modification" | "collective" => definition.is_derived = true,
+                "no-user-modification" => definition.is_read_only = true,
+                "collective" => definition.is_collective = true,
                 "single-value" | "obsolete" | "abstract" | "structural" | "auxiliary" | ")" => {}
 
                 // Every other keyword has a value, or a list of them.
                 "name" => definition.names.extend(tokens.take_values()?),
-                "sup" => definition.superior = tokens.take_values()?.pop(),
+                "sup" => definition.superiors = tokens.take_values()?,
+                "equality" => definition.equality = tokens.take_values()?.pop(),
+                "must" | "may" => definition.attributes.extend(tokens.take_values()?),
+                "aux" => definition.auxiliary_classes = tokens.take_values()?,
                 "syntax" => definition.syntax = tokens.take_values()?.pop(),
                 "usage" => {
-                    let is_operational = tokens.take_values()? != ["userapplications"];
-                    definition.is_derived |= is_operational;
+                    definition.is_operational = tokens.take_values()? != ["userapplications"]
                 }
                 _ => {
                     tokens.take_values()?;
@@ -54,7 +67,8 @@ impl Definition {
 }
 
 /// An iterator over the tokens of a definition: parentheses, bare words, and quoted texts without
-/// their quotes. It ends early at a quote that is never closed.
+/// their quotes. It skips the `$` between the items of a list, and ends early at a quote that is
+/// never closed.
 struct Tokens<'a> {
     /// The text that has not been read yet.
     rest: &'a str,
@@ -76,12 +90,12 @@ impl<'a> Iterator for Tokens<'a> {
     type Item = &'a str;
 
     fn next(&mut self) -> Option<&'a str> {
-        let text = self.rest.trim_start();
+        let text = self.rest.trim_start_matches(|c: char| c.is_whitespace() || c == '$');
         let (token, rest) = match text.chars().next()? {
             '\'' => text[1..].split_once('\'')?,
             '(' | ')' => text.split_at(1),
             _ => {
-                let ends_word = |c: char| c.is_whitespace() || "()'".contains(c);
+                let ends_word = |c: char| c.is_whitespace() || "()'$".contains(c);
                 let word_len = text.find(ends_word).unwrap_or(text.len());
                 text.split_at(word_len)
             }
@@ -101,11 +115,16 @@ mod tests {
 
         let cn = parse("( 2.5.4.3 NAME ( 'cn' 'commonName' ) DESC 'name (SUP x)' SUP name )");
         assert_eq!(cn.names, ["2.5.4.3", "cn", "commonname"]);
-        assert_eq!((cn.superior.as_deref(), cn.is_derived), (Some("name"), false));
+        assert_eq!((cn.superiors, cn.is_operational), (vec!["name".to_owned()], false));
 
         let linked = parse("(1.2 NAME 'memberOf' SYNTAX '1.3.12' NO-USER-MODIFICATION)");
-        assert_eq!((linked.syntax.as_deref(), linked.is_derived), (Some("1.3.12"), true));
+        assert_eq!((linked.syntax.as_deref(), linked.is_read_only), (Some("1.3.12"), true));
 
-        assert!(parse("( 1.2 NAME 'a' SINGLE-VALUE USAGE dSAOperation X-ORIGIN 'b' )").is_derived);
+        let operational = parse("( 1.2 NAME 'a' SINGLE-VALUE USAGE dSAOperation X-ORIGIN 'b' )");
+        assert!(operational.is_operational);
+
+        let class = parse("( 1.3 NAME 'b' SUP ( top $ c ) STRUCTURAL MUST cn MAY (sn$l ) )");
+        assert_eq!(class.superiors, ["top", "c"]);
+        assert_eq!(class.attributes, ["cn", "sn", "l"]);
     }
 }

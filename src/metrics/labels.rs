@@ -145,6 +145,40 @@ labels! {
 }
 
 labels! {
+    /// Why a change has invalidated far more answers than it can have altered.
+    WideCause {
+        /// The configuration, the schema, an access rule or another definition changed.
+        Definition = "definition",
+        /// An entry with children was renamed, moved or deleted.
+        Subtree = "subtree",
+        /// A nested, dynamic or unreadable group changed, or many members at once.
+        Membership = "membership",
+        /// A public account's entry or groups changed, and its rights may have.
+        Account = "account",
+        /// The changed entry could not be read as any public identity, or not in time.
+        UnreadableEntry = "unreadable_entry",
+        /// The directory's schema could not be read, or lacks the changed attribute.
+        NoSchema = "no_schema",
+        /// The effect of an operation, a control or a feed's report is not known.
+        UnknownOperation = "unknown_operation",
+        /// A changed entry's DN is ambiguous or too long.
+        AmbiguousName = "ambiguous_name",
+        /// A write may or may not have been applied.
+        UnknownOutcome = "unknown_outcome",
+        /// A change feed began, and could not catch up on what came before.
+        FeedGap = "feed_gap",
+        /// The watch had not listed the changed entry, for example because of a size limit.
+        UnlistedEntry = "unlisted_entry",
+        /// `cache.invalidate_by_attribute` is off.
+        Setting = "setting",
+        /// `ttldap invalidate` was run.
+        Command = "command",
+        /// Redis may have lost changes, or a replica of an older release sent one.
+        Fleet = "fleet",
+    }
+}
+
+labels! {
     /// What came of a request to Redis.
     FleetEvent {
         /// A lookup brought an answer that was used.

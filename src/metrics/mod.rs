@@ -20,6 +20,7 @@ pub use access::{AccessLog, Fields};
 pub use histogram::Histogram;
 pub use labels::{
     BypassReason, CacheStatus, FleetEvent, InvalidationSource, Label, MissReason, Outcome,
+    WideCause,
 };
 pub use lines::LineWriter;
 use shapes::Shapes;
@@ -39,6 +40,10 @@ pub struct Metrics {
     pub durations: ByLabel<Outcome, Histogram>,
     /// The invalidations that were applied to the cache, by source.
     pub invalidations: ByLabel<InvalidationSource, Counter>,
+    /// The invalidations that reached far more answers than their change can have altered, by cause.
+    pub wide_drops: ByLabel<WideCause, Counter>,
+    /// The searches that the proxy sent to learn what a change has altered.
+    pub change_reads: Counter,
     /// The commonest filters among misses and bypasses, without their values.
     pub shapes: Shapes,
     /// The `cacheObject` entries that were fetched without a readable `ttl`.

@@ -9,6 +9,7 @@ mod route;
 mod rules;
 mod selection;
 
+pub use dns::ATTRIBUTES as DNS_ATTRIBUTES;
 pub use lifetime::EntryLifetime;
 pub use revalidation::{CHANGE_STAMPS, ValidatorBuilder};
 pub use route::{MAX_SEARCH_SIZE, bypass_reason, is_complete, needs_own_connection};

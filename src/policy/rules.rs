@@ -26,13 +26,28 @@ pub struct Rules(Vec<Arc<EffectiveRule>>);
 impl Rules {
     /// Builds the rules from the `[[rule]]` tables and `[cache]`.
     pub fn new(config: &Config) -> Self {
+        Self::with_defaults(config, &config.cache)
+    }
+
+    /// Builds the rules as they are while the feed of `watch` is running.
+    pub fn under_watch(config: &Config, watch: &config::Watch) -> Self {
+        let cache = config::Cache {
+            default_ttl: watch.default_ttl.unwrap_or(config.cache.default_ttl),
+            negative_ttl: watch.negative_ttl.unwrap_or(config.cache.negative_ttl),
+            ..config.cache.clone()
+        };
+        Self::with_defaults(config, &cache)
+    }
+
+    /// Builds the rules from the `[[rule]]` tables, and takes what they leave out from `cache`.
+    fn with_defaults(config: &Config, cache: &config::Cache) -> Self {
         let mut rules = Vec::new();
         for (index, rule) in config.rule.iter().enumerate() {
             let number = Some(index + 1);
-            rules.push(Arc::new(EffectiveRule::new(rule.clone(), number, &config.cache)));
+            rules.push(Arc::new(EffectiveRule::new(rule.clone(), number, cache)));
         }
 
-        let default_rule = EffectiveRule::new(config::Rule::default(), None, &config.cache);
+        let default_rule = EffectiveRule::new(config::Rule::default(), None, cache);
         rules.push(Arc::new(default_rule));
         Self(rules)
     }

@@ -14,7 +14,7 @@ pub struct Directory {
     /// The number of the first generation that served this directory. Answers and binds from before
     /// that are another directory's.
     pub first_generation: u32,
-    /// The attribute types, once a modify has had them read.
+    /// What the directory defines, once a change has had it read.
     pub schema: Arc<SchemaCache>,
     /// The identities from which the directory has accepted a write.
     pub writers: Arc<Writers>,

@@ -44,10 +44,15 @@ impl Explainer<'_> {
         let copy = self.cache.lookup(&plan.key);
         let now = Time::now();
         let mut lines = match copy.as_deref() {
-            Some(copy) if now < copy.expiry.deadline => explain_hit(copy, &plan.rule, now),
+            Some(copy) if now < copy.deadline() => explain_hit(copy, &plan, now),
             copy => self.explain_miss(&search, &plan, copy, now).await,
         };
         lines.insert(1, ("rule", describe_rule(&plan.rule)));
+
+        if let Some(note) = self.cache.invalidation_table.last_drop(&plan.key) {
+            let age = show_duration(now.since(note.at));
+            lines.push(("last dropped", format!("{age} ago, by {}", note.text)));
+        }
 
         let is_same_search = |preload: &Preload| {
             preload.request() == request && Partitions::named(&preload.r#as) == plan.partition
@@ -86,7 +91,7 @@ impl Explainer<'_> {
         let reason = self.cache.miss_reason(&plan.key, copy);
         let mut lines = vec![not_cached(CacheStatus::Miss(reason))];
 
-        let stale_for = copy.map_or(Duration::ZERO, |copy| copy.expiry.stale_until.since(now));
+        let stale_for = copy.map_or(Duration::ZERO, |copy| copy.stale_until().since(now));
         if !stale_for.is_zero() {
             let text = format!("served in an outage for {} more", show_duration(stale_for));
             lines.push(("stale copy", text));
@@ -125,8 +130,9 @@ impl Explainer<'_> {
             Err(failure) => return format!("unknown, because the directory failed: {failure}"),
         };
 
-        let lifetime = rule.lifetime(&lifetimes, 0.0);
-        let cause = cause_of_lifetime(rule, &lifetimes, &shortest_lived);
+        let lifetime = plan.lifetime(&lifetimes);
+        let cause =
+            cause_of_lifetime(plan, plan.running_watch().is_some(), &lifetimes, &shortest_lived);
         let (reason, detail) = if !policy::is_complete(done.body()) {
             (MissReason::Incomplete, ldap::describe_result(done.body()))
         } else if lifetime.is_zero() {
@@ -167,7 +173,7 @@ fn describe_if_similar(
 ) -> Option<String> {
     let (answer_partition, request) = answer.key.decode()?;
     let search = Search::parse(&request).ok()?;
-    let time_left = answer.expiry.deadline.since(Time::now());
+    let time_left = answer.deadline().since(Time::now());
     if !search.base.eq_ignore_ascii_case(base) || search.filter.raw != filter || time_left.is_zero()
     {
         return None;
@@ -190,18 +196,21 @@ fn describe_if_similar(
 }
 
 /// Explains a search whose stored answer is fresh.
-fn explain_hit(answer: &Answer, rule: &EffectiveRule, now: Time) -> Explanation {
+fn explain_hit(answer: &Answer, plan: &Plan, now: Time) -> Explanation {
     let content = &answer.content;
+    let is_watched = answer.fallback.as_ref().is_some_and(|it| it.feed.is_running(now));
+    let deadline = if is_watched { answer.expiry.deadline } else { answer.deadline() };
 
     let cause = if answer.is_provisional {
         "a write whose outcome is unknown".to_owned()
     } else {
         let shortest = content.lifetimes.shortest;
         let entry = shortest.and_then(|it| content.messages.entries().nth(it.position as usize));
-        cause_of_lifetime(rule, &content.lifetimes, entry.map_or(&[], |entry| entry.dn))
+        let dn = entry.map_or(&[][..], |entry| entry.dn);
+        cause_of_lifetime(plan, is_watched, &content.lifetimes, dn)
     };
 
-    let time_left = show_duration(answer.expiry.deadline.since(now));
+    let time_left = show_duration(deadline.since(now));
     let entries = content.lifetimes.entry_count;
     let bytes = content.messages.size();
     let age = show_duration(now.since(content.requested_at));
@@ -213,12 +222,15 @@ fn explain_hit(answer: &Answer, rule: &EffectiveRule, now: Time) -> Explanation 
 }
 
 /// Names the entry or the setting that decides an answer's lifetime. `shortest_lived` is the DN of
-/// the entry that states the shortest lifetime, if any states one.
+/// the entry that states the shortest lifetime, if any states one. `is_watched` says that a watch's
+/// lifetimes apply.
 fn cause_of_lifetime(
-    rule: &EffectiveRule,
+    plan: &Plan,
+    is_watched: bool,
     lifetimes: &LifetimeSummary,
     shortest_lived: &[u8],
 ) -> String {
+    let rule = if is_watched { plan.lifetime_rule() } else { &plan.rule };
     let lifetime = rule.lifetime(lifetimes, 0.0);
     let shown = show_duration(lifetime);
 
@@ -232,6 +244,9 @@ fn cause_of_lifetime(
     } else {
         "max_ttl"
     };
+    if lifetime != plan.rule.lifetime(lifetimes, 0.0) {
+        return format!("{setting} ({shown}), while the change feed of its [[watch]] is running");
+    }
     format!("{setting} ({shown})")
 }
 

@@ -77,13 +77,14 @@ impl Generation {
     pub fn new(config: Config, earlier: Option<&Self>) -> Result<Arc<Self>, TlsError> {
         let number = earlier.map_or(0, |earlier| earlier.number + 1);
 
+        let of_same_directory = earlier.filter(|it| Directory::is_same_in(&it.config, &config));
         let upstreams = match earlier {
             Some(it) if Upstreams::are_same_in(&it.config, &config) => Arc::clone(&it.upstreams),
-            _ => Arc::new(Upstreams::new(&config)?),
+            _ => Arc::new(Upstreams::new(&config, of_same_directory.map(|it| &*it.upstreams))?),
         };
-        let directory = match earlier {
-            Some(it) if Directory::is_same_in(&it.config, &config) => Arc::clone(&it.directory),
-            _ => Arc::new(Directory::new(number)),
+        let directory = match of_same_directory {
+            Some(it) => Arc::clone(&it.directory),
+            None => Arc::new(Directory::new(number)),
         };
         let fleet = match earlier.and_then(|earlier| earlier.fleet.as_ref()) {
             Some(fleet) if is_fleet_of(fleet, &config) => Some(Arc::clone(fleet)),
@@ -96,10 +97,14 @@ impl Generation {
         };
 
         let cache = Arc::new(CacheView {
-            planner: Planner::new(&config, Arc::clone(&upstreams.partitions)),
+            planner: Planner::new(
+                &config,
+                Arc::clone(&upstreams.partitions),
+                &upstreams.watch_memories,
+            ),
             store: Arc::clone(&process.store),
             invalidation_table: Arc::clone(&process.invalidation_table),
-            schema: Arc::clone(&directory.schema),
+            invalidator: Arc::clone(&process.invalidator),
             generation: number,
             first_valid_generation: directory.first_generation,
             largest_answer: config.cache.largest_answer(),
@@ -109,7 +114,8 @@ impl Generation {
         let writes = WriteInvalidator {
             invalidator: Arc::clone(&process.invalidator),
             writers: Arc::clone(&directory.writers),
-            unknown_outcome_period: config.upstream.timeout,
+            partitions: Arc::clone(&upstreams.partitions),
+            servers: Arc::clone(&upstreams.servers),
         };
 
         Ok(Arc::new(Self {
@@ -195,22 +201,23 @@ impl Generation {
 
     /// Stores the answers of a snapshot file, and returns how many the cache has afterwards.
     pub fn load_snapshot(&self, file: impl Read + Seek) -> io::Result<usize> {
-        snapshot::load(&self.cache, &self.config, file)
+        snapshot::load(&self.cache, &self.config, &self.upstreams.watch_memories, file)
     }
 
     /// Saves the cache, and returns the number of answers saved. No write may be in flight any
     /// more.
     pub fn save_snapshot(&self, path: SnapshotPath) -> io::Result<usize> {
-        snapshot::save(&self.cache, &self.config, path)
+        snapshot::save(&self.cache, &self.config, &self.upstreams.watch_memories, path)
     }
 
     /// Has the process's invalidator handle all later changes under this configuration.
     pub(super) fn configure_invalidator(&self) {
-        let schema = self.config.cache.invalidate_by_attribute.then(|| SchemaSource {
+        let schema = Some(SchemaSource {
             cache: Arc::clone(&self.directory.schema),
             partitions: Arc::clone(&self.upstreams.partitions),
         });
-        let settings = InvalidatorSettings { fleet: self.fleet.clone(), schema };
+        let is_by_attribute = self.config.cache.invalidate_by_attribute;
+        let settings = InvalidatorSettings { fleet: self.fleet.clone(), schema, is_by_attribute };
         self.process.invalidator.configure(settings);
     }
 
@@ -252,6 +259,8 @@ impl Generation {
                 return;
             }
             earlier.upstreams.retire();
+            // What the public identities can read of the definitions may have changed with them.
+            self.directory.schema.mark_outdated();
         }
         self.upstreams.start(&self.config, &self.process.invalidator);
     }
@@ -341,9 +350,10 @@ async fn keep_house(cache: Arc<CacheView>, partitions: Arc<Partitions>) {
             pool.trim(Time::now());
         }
 
-        let cache = Arc::clone(&cache);
-        let _ = tokio::task::spawn_blocking(move || cache.sweep()).await;
+        let swept = Arc::clone(&cache);
+        let _ = tokio::task::spawn_blocking(move || swept.sweep()).await;
 
-        tokio::time::sleep(HOUSEKEEPING_INTERVAL).await;
+        let is_due_early = cache.invalidation_table.until_sweep_is_due();
+        let _ = tokio::time::timeout(HOUSEKEEPING_INTERVAL, is_due_early).await;
     }
 }

@@ -14,11 +14,11 @@ use crate::upstream::{Login, Pool, Servers};
 pub struct Partitions(Vec<PublicIdentity>);
 
 /// One identity whose answers are cached.
-struct PublicIdentity {
-    partition: Partition,
+pub struct PublicIdentity {
+    pub partition: Partition,
     /// The account's bind name. It is absent for anonymous.
-    name: Option<BindName>,
-    pool: Arc<Pool>,
+    pub name: Option<BindName>,
+    pub pool: Arc<Pool>,
 }
 
 impl Partitions {
@@ -65,6 +65,11 @@ impl Partitions {
     pub(super) fn pool(&self, partition: Partition) -> Option<&Arc<Pool>> {
         let identity = self.0.iter().find(|identity| identity.partition == partition)?;
         Some(&identity.pool)
+    }
+
+    /// Lists the accounts, and last anonymous.
+    pub(super) fn identities(&self) -> impl Iterator<Item = &PublicIdentity> {
+        self.0.iter()
     }
 
     /// Lists the pools of the accounts, and last that of anonymous.

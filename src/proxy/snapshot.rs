@@ -3,9 +3,11 @@
 //! The file's format and its lock are in `cache::snapshot`.
 
 use std::io::{self, Read, Seek};
+use std::sync::Arc;
 
 use aws_lc_rs::digest::{SHA256, digest};
 
+use super::invalidation::WatchMemory;
 use super::search::CacheView;
 use crate::cache::snapshot::{ClockPair, Origin, SnapshotPath, format};
 use crate::clock::Time;
@@ -14,25 +16,46 @@ use crate::ldap::ber;
 
 /// Stores those answers in `file` that the current rules allow. Returns how many answers the cache
 /// has afterwards. It fails if the file is damaged, or was saved for other upstreams or accounts.
-pub fn load(cache: &CacheView, config: &Config, file: impl Read + Seek) -> io::Result<usize> {
-    format::read(file, &origin(config), ClockPair::now(), |saved| {
-        cache.import(saved);
+///
+/// Each of `watches` that was saved too will catch up from there. Any other invalidates the answers
+/// when its feed first runs.
+pub fn load(
+    cache: &CacheView,
+    config: &Config,
+    watches: &[Arc<WatchMemory>],
+    file: impl Read + Seek,
+) -> io::Result<usize> {
+    format::read(file, &origin(config), ClockPair::now(), |item| match item {
+        format::Item::Answer(saved) => {
+            cache.import(saved);
+        }
+        format::Item::Watch { bytes, saved_at } => {
+            for watch in watches {
+                watch.restore(bytes, saved_at);
+            }
+        }
     })?;
     Ok(cache.answers(Time::now()).count())
 }
 
-/// Saves the answers that are still of use, and returns their number.
+/// Saves `watches` and the answers that are still of use, and returns the number of the answers.
 ///
 /// It leaves out those from another directory, and the provisional ones, which a write of unknown
 /// outcome may yet outdate.
 ///
 /// No write may be in flight any more, since nothing would invalidate the saved answers for it.
-pub fn save(cache: &CacheView, config: &Config, path: SnapshotPath) -> io::Result<usize> {
+pub fn save(
+    cache: &CacheView,
+    config: &Config,
+    watches: &[Arc<WatchMemory>],
+    path: SnapshotPath,
+) -> io::Result<usize> {
     let now = ClockPair::now();
     let answers = cache.answers(now.time).filter(|answer| {
         !answer.is_provisional && answer.generation >= cache.first_valid_generation
     });
-    path.save(&origin(config), now, answers)
+    let watches: Vec<_> = watches.iter().filter_map(|watch| watch.save(now.time)).collect();
+    path.save(&origin(config), now, &watches, answers)
 }
 
 /// Hashes the upstream URLs and the public accounts, whose order does not matter.

@@ -5,13 +5,15 @@
 //! interrupts no change feed.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
-use super::invalidation::{Invalidator, WatchStates, Watcher};
+use super::invalidation::{Invalidator, Watch, WatchMemory, WatchStates, Watcher};
 use super::partitions::Partitions;
 use super::tasks::spawn_until;
-use crate::config::Config;
+use crate::config::{self, Config};
+use crate::ldap::Dn;
 use crate::tls::TlsError;
 use crate::upstream::Servers;
 
@@ -23,18 +25,22 @@ pub struct Upstreams {
     pub partitions: Arc<Partitions>,
     /// Which change feed each `[[watch]]` follows.
     pub watch_states: Arc<WatchStates>,
+    /// What each `[[watch]]` keeps from one connection to the next.
+    pub(super) watch_memories: Vec<Arc<WatchMemory>>,
     /// Ends the health checks and the watches.
     retirement: CancellationToken,
 }
 
 impl Upstreams {
-    /// Reads the TLS files that `config` names. It opens no connection.
-    pub(super) fn new(config: &Config) -> Result<Self, TlsError> {
+    /// Reads the TLS files that `config` names. It opens no connection. A watch that the
+    /// `earlier` upstreams of the same directory have too goes on from where that one stops.
+    pub(super) fn new(config: &Config, earlier: Option<&Self>) -> Result<Self, TlsError> {
         let servers = Arc::new(Servers::new(config)?);
         Ok(Self {
             partitions: Arc::new(Partitions::new(config, &servers)),
             servers,
             watch_states: Arc::new(WatchStates::new(config.watch.len())),
+            watch_memories: watch_memories(config, earlier),
             retirement: CancellationToken::new(),
         })
     }
@@ -44,6 +50,7 @@ impl Upstreams {
         old.upstream == new.upstream
             && old.public == new.public
             && old.watch == new.watch
+            && (new.watch.iter()).all(|it| check_interval(it, old) == check_interval(it, new))
             && old.limits.max_response_size == new.limits.max_response_size
     }
 
@@ -92,20 +99,49 @@ impl Upstreams {
     /// Starts a task for each `[[watch]]`.
     fn start_watches(&self, config: &Config, invalidator: &Arc<Invalidator>) {
         for (index, watch) in config.watch.iter().enumerate() {
-            // The check of the configuration has made sure that there is a base, and that `as`
-            // names a public account.
+            // The check of the configuration has made sure that there is a base.
             let Some(base) = &watch.base else { continue };
-            let Some(pool) = self.partitions.pool(Partitions::named(&watch.r#as)) else { continue };
 
-            let watcher = Watcher {
+            let watch = Watch {
                 base: base.text.clone(),
-                pool: Arc::clone(pool),
+                partition: Partitions::named(&watch.r#as),
+                has_lifetimes: watch.has_lifetimes(),
+                check_interval: check_interval(watch, config),
+                memory: Arc::clone(&self.watch_memories[index]),
+                partitions: Arc::clone(&self.partitions),
                 servers: Arc::clone(&self.servers),
                 invalidator: Arc::clone(invalidator),
-                states: Arc::clone(&self.watch_states),
-                index,
             };
+            let watcher = Watcher { watch, states: Arc::clone(&self.watch_states), index };
             spawn_until(&self.retirement, watcher.run());
         }
+    }
+}
+
+/// Returns a memory for each `[[watch]]`: that of the same watch in `earlier`, or else a new one.
+fn watch_memories(config: &Config, earlier: Option<&Upstreams>) -> Vec<Arc<WatchMemory>> {
+    let mut unclaimed = earlier.map_or(Vec::new(), |earlier| earlier.watch_memories.clone());
+
+    let mut memories = Vec::new();
+    for watch in &config.watch {
+        let base = watch.base.as_ref().map_or(Dn::ROOT, |base| base.dn.clone());
+        let id = WatchMemory::id_of(&base, Partitions::named(&watch.r#as));
+        memories.push(match unclaimed.iter().position(|memory| memory.id == id) {
+            Some(index) => unclaimed.remove(index),
+            None => Arc::new(WatchMemory::new(id)),
+        });
+    }
+    memories
+}
+
+/// Returns how often `watch` checks that its feed is alive.
+fn check_interval(watch: &config::Watch, config: &Config) -> Duration {
+    let replaced = [
+        watch.default_ttl.and(Some(config.cache.default_ttl)),
+        watch.negative_ttl.and(Some(config.cache.negative_ttl)),
+    ];
+    match replaced.into_iter().flatten().min() {
+        Some(shortest) => Watcher::check_interval_for(shortest).min(config.upstream.timeout),
+        None => config.upstream.timeout,
     }
 }

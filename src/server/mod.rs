@@ -129,6 +129,7 @@ async fn serve(
     admin.set_draining();
     // The directory has this long to answer a request, so those in flight should end within it.
     drain(&clients, last.config.upstream.timeout, &mut stop_signals).await;
+    last.process.invalidator.finish_pending().await;
     if let Some(fleet) = &last.fleet {
         // This waits briefly for the last invalidations to reach Redis.
         fleet.retire().await;

@@ -11,6 +11,7 @@ use tokio::time::timeout;
 
 use super::health::health_check_request;
 use super::{Connection, Failure, ServerId};
+use crate::clock::Time;
 use crate::ldap::feed::{self, Protocol};
 use crate::ldap::{
     self, Dn, Entry, Frame, Match, MessageId, ResultCode, UNSOLICITED_ID, build, op,
@@ -20,25 +21,37 @@ use crate::net::MessageStream;
 /// The message ID of the feed's search. It is far from the IDs that the connection used before.
 const FEED_ID: MessageId = 1 << 30;
 
-/// The message ID of each health check that is sent while the feed is quiet.
+/// The message ID of each health check that is sent on the feed's connection.
 const HEALTH_CHECK_ID: MessageId = FEED_ID + 1;
 
 /// A running change feed, which has a connection to itself.
 pub struct Feed {
     /// The server that reports the changes.
     pub server: ServerId,
+    /// The RFC 4533 cookie for the state from which it reports, if there is one.
+    pub first_cookie: Vec<u8>,
     stream: MessageStream,
     /// The longest that the server may stay silent after a health check was sent.
     timeout: Duration,
     /// Whether a health check has been sent, and its result has not come yet.
     awaits_health_check: bool,
+    /// When the last health check was sent, or else when the feed started.
+    last_check_at: Time,
+}
+
+/// What a feed brings.
+pub enum FeedMessage {
+    /// A response to the feed's search.
+    Report(Frame),
+    /// The server has answered the health check that was sent `at` this time.
+    Alive { at: Time },
 }
 
 impl Feed {
     /// Starts a feed of the changes under `base`, whose entries show `attributes`.
     ///
-    /// The feed's search is only queued here, and [`Self::next`] sends it. The first call of `next`
-    /// that returns `Ok(None)` shows that the server has accepted the search.
+    /// The feed's search is only queued here, and [`Self::next`] sends it. The first
+    /// [`FeedMessage::Alive`] shows that the server has accepted the search.
     pub async fn start(
         mut connection: Connection,
         protocol: Protocol,
@@ -56,18 +69,25 @@ impl Feed {
         let server = connection.server;
         let mut stream = connection.into_message_stream();
         stream.outbox.send(FEED_ID, &protocol.request(base, attributes, &cookie));
-        Ok(Self { server, stream, timeout, awaits_health_check: false })
+        Ok(Self {
+            server,
+            first_cookie: cookie,
+            stream,
+            timeout,
+            awaits_health_check: false,
+            last_check_at: Time::now(),
+        })
     }
 
-    /// Waits for the feed's next response.
+    /// Waits for the feed's next message. It may be cancelled at any time.
     ///
-    /// If nothing arrives for `quiet_time`, the server is sent a health check, and `Ok(None)` means
-    /// that it has answered. An error means that the feed is over: the server ended the search, the
-    /// connection failed, or the health check got no response in time.
-    pub async fn next(&mut self, quiet_time: Duration) -> Result<Option<Frame>, Failure> {
+    /// The server is sent a health check `check_interval` after the last one, or after the start. An
+    /// error means that the feed is over: the server ended the search, the connection failed, or the
+    /// server fell silent with a health check unanswered.
+    pub async fn next(&mut self, check_interval: Duration) -> Result<FeedMessage, Failure> {
         loop {
             let Some(frame) = self.stream.next_frame()? else {
-                self.read_or_send_health_check(quiet_time).await?;
+                self.read_or_send_health_check(check_interval).await?;
                 continue;
             };
 
@@ -83,13 +103,13 @@ impl Feed {
                     continue;
                 }
                 self.awaits_health_check = false;
-                return Ok(None);
+                return Ok(FeedMessage::Alive { at: self.last_check_at });
             }
 
             if is_final {
                 return Err(ended_by_server(&frame));
             }
-            return Ok(Some(frame));
+            return Ok(FeedMessage::Report(frame));
         }
     }
 
@@ -98,19 +118,24 @@ impl Feed {
         !self.stream.input().is_empty()
     }
 
-    /// Waits for more input, or queues a health check if none comes within `quiet_time`. While a
+    /// Queues a health check if one is due, and otherwise waits for more input until it is. While a
     /// health check is unanswered, silence is a failure.
-    async fn read_or_send_health_check(&mut self, quiet_time: Duration) -> Result<(), Failure> {
-        let max_wait = if self.awaits_health_check { self.timeout } else { quiet_time };
-        match timeout(max_wait, self.stream.read_more()).await {
-            Ok(read) => Ok(read?),
-            Err(_elapsed) if self.awaits_health_check => Err(Failure::Silent),
-            Err(_elapsed) => {
-                self.stream.outbox.send(HEALTH_CHECK_ID, &health_check_request());
-                self.awaits_health_check = true;
-                Ok(())
-            }
+    async fn read_or_send_health_check(&mut self, check_interval: Duration) -> Result<(), Failure> {
+        if self.awaits_health_check {
+            let read = timeout(self.timeout, self.stream.read_more()).await;
+            return Ok(read.map_err(|_elapsed| Failure::Silent)??);
         }
+
+        let now = Time::now();
+        let time_left = (self.last_check_at + check_interval).since(now);
+        if time_left.is_zero() {
+            self.stream.outbox.send(HEALTH_CHECK_ID, &health_check_request());
+            self.awaits_health_check = true;
+            self.last_check_at = now;
+        } else if let Ok(read) = timeout(time_left, self.stream.read_more()).await {
+            read?;
+        }
+        Ok(())
     }
 }
 

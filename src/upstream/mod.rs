@@ -22,7 +22,7 @@ mod servers;
 pub mod subschema;
 
 pub use connection::{Connection, Failure};
-pub use feed::{Feed, FeedSupport};
+pub use feed::{Feed, FeedMessage, FeedSupport};
 pub use login::Login;
 pub use pool::{Lease, Pool, PoolPermit};
 pub use servers::{ServerId, Servers};

@@ -1,50 +1,51 @@
-//! Reads the directory's schema (RFC 4512, 4.4).
+//! Reads the directory's schema (RFC 4512, 4.4), for invalidation and for `ttldap check`.
 //!
-//! Invalidation needs the attribute types, and `ttldap check` needs those and the object classes. A
-//! [`Definition`] is one parsed value of the subschema entry, such as one attribute type.
+//! A [`Definition`] is one parsed value of the subschema entry, such as one attribute type.
 
 use super::{Connection, Failure};
 use crate::ldap::build::{self, SearchBuilder};
-use crate::ldap::{Definition, Entry};
+use crate::ldap::{Definition, Entry, filter};
 
-/// The filter `(objectClass=subschema)` in BER. The RFC prescribes it for reading the schema.
-const SUBSCHEMA_FILTER: &[u8] = b"\xa3\x18\x04\x0bobjectClass\x04\x09subschema";
+/// The attributes of the subschema entry that are read.
+const KINDS: [&str; 3] = ["attributeTypes", "objectClasses", "dITContentRules"];
 
-/// Returns the definitions in one attribute of the subschema entry. `kind` names that attribute,
-/// such as `attributeTypes` or `objectClasses`.
-///
-/// Values that cannot be parsed are left out. The list is empty if the connection's identity may
-/// not read the schema.
-pub async fn definitions(
-    connection: &mut Connection,
-    kind: &str,
-) -> Result<Vec<Definition>, Failure> {
-    let Some(dn) = subschema_dn(connection).await? else { return Ok(Vec::new()) };
-
-    let mut definitions = Vec::new();
-    let request =
-        SearchBuilder { filter: SUBSCHEMA_FILTER, ..SearchBuilder::entry(&dn) }.encode(&[kind]);
-    let visit = |body: &[u8]| {
-        if let Ok(entry) = Entry::parse(body) {
-            definitions = entry.values(kind).filter_map(Definition::parse).collect();
-        }
-    };
-
-    connection.read(&request, visit).await?;
-    Ok(definitions)
+/// The definitions in the subschema entry, without those that cannot be parsed.
+#[derive(Default)]
+pub struct Subschema {
+    pub attribute_types: Vec<Definition>,
+    pub object_classes: Vec<Definition>,
+    pub content_rules: Vec<Definition>,
+    /// The DNs of the subtrees that the server holds, as its root DSE lists them.
+    pub naming_contexts: Vec<Vec<u8>>,
 }
 
-/// Reads the DN of the subschema entry from the root DSE. Returns `None` if that shows none.
-async fn subschema_dn(connection: &mut Connection) -> Result<Option<Vec<u8>>, Failure> {
-    let mut dn = None;
-    let request = build::read_entry(b"", &["subschemaSubentry"]);
-    let visit = |body: &[u8]| {
-        dn = match Entry::parse(body) {
-            Ok(root_dse) => root_dse.values("subschemaSubentry").next().map(Vec::from),
-            Err(_) => None,
-        };
-    };
+impl Subschema {
+    /// Reads the subschema. Its lists are empty if the connection's identity may not.
+    pub async fn read(connection: &mut Connection) -> Result<Self, Failure> {
+        let mut subschema = Self::default();
 
-    connection.read(&request, visit).await?;
-    Ok(dn)
+        let mut dn = None;
+        let request = build::read_entry(b"", &["subschemaSubentry", "namingContexts"]);
+        let visit = |body: &[u8]| {
+            if let Ok(root_dse) = Entry::parse(body) {
+                dn = root_dse.values("subschemaSubentry").next().map(Vec::from);
+                let contexts = root_dse.values("namingContexts");
+                subschema.naming_contexts = contexts.map(Vec::from).collect();
+            }
+        };
+        connection.read(&request, visit).await?;
+        let Some(dn) = dn else { return Ok(subschema) };
+
+        // The RFC prescribes this filter.
+        let filter = filter::equality(b"objectClass", b"subschema");
+        let request = SearchBuilder { filter: &filter, ..SearchBuilder::entry(&dn) }.encode(&KINDS);
+        let visit = |body: &[u8]| {
+            if let Ok(entry) = Entry::parse(body) {
+                [subschema.attribute_types, subschema.object_classes, subschema.content_rules] =
+                    KINDS.map(|kind| entry.values(kind).filter_map(Definition::parse).collect());
+            }
+        };
+        connection.read(&request, visit).await?;
+        Ok(subschema)
+    }
 }

@@ -1,8 +1,8 @@
 //! Writes and reads the bytes of a snapshot, the file that carries the cache over a restart.
 //!
-//! A snapshot is a header, one *item* for each answer, and a checksum of all that. An item is its
-//! own length, the answer's age, and the [`SavedAnswer`]. This is a released format, which
-//! docs/formats.md describes. The parent module deals with the file itself.
+//! A snapshot is a header, one *item* for each watch and each answer, and a checksum of all that. An
+//! item starts with its own length. This is a released format, which docs/formats.md describes. The
+//! parent module deals with the file itself.
 
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::sync::Arc;
@@ -16,8 +16,10 @@ use crate::clock::{Time, put_duration, take_duration};
 /// The bytes with which every snapshot starts, whatever its version.
 pub const MAGIC: &[u8; 16] = b"ttldap snapshot\n";
 
-/// The version of the format. A snapshot of any other is not loaded.
-const VERSION: u32 = 1;
+/// The versions of the format. The first has only answers, and is written if there is no watch to
+/// save, since every release reads it. A snapshot of any other version is not loaded.
+const WITHOUT_WATCHES: u32 = 1;
+const WITH_WATCHES: u32 = 2;
 
 /// The length of the header: [`MAGIC`] (16), the version (4), the [`Origin`] (32), and the date at
 /// which the snapshot was saved (8).
@@ -45,6 +47,16 @@ pub struct ClockPair {
     pub since_1970: Duration,
 }
 
+/// One item of a snapshot.
+pub enum Item<'a> {
+    /// The state of a watch, whose ages count back from `saved_at`.
+    Watch {
+        bytes: &'a [u8],
+        saved_at: Time,
+    },
+    Answer(SavedAnswer),
+}
+
 impl ClockPair {
     /// Reads both clocks. A date before 1970 counts as 1970.
     pub fn now() -> Self {
@@ -53,11 +65,13 @@ impl ClockPair {
     }
 }
 
-/// Writes a whole snapshot of `answers`, with their ages at `now`, and returns how many there were.
+/// Writes a whole snapshot of `watches` and of `answers`, with their ages at `now`. Returns how many
+/// answers there were.
 pub fn write(
     out: &mut impl Write,
     origin: &Origin,
     now: ClockPair,
+    watches: &[Vec<u8>],
     answers: impl Iterator<Item = Arc<Answer>>,
 ) -> io::Result<usize> {
     let mut checksum = Context::new(&SHA256);
@@ -67,9 +81,18 @@ pub fn write(
     };
 
     // The buffer holds the header first, and then each item without its length.
-    let mut buffer = [&MAGIC[..], &VERSION.to_be_bytes(), origin].concat();
+    let version = if watches.is_empty() { WITHOUT_WATCHES } else { WITH_WATCHES };
+    let mut buffer = [&MAGIC[..], &version.to_be_bytes(), origin].concat();
     put_duration(&mut buffer, now.since_1970);
     write_and_hash(&buffer)?;
+
+    if version == WITH_WATCHES {
+        write_and_hash(&(watches.len() as u32).to_be_bytes())?;
+    }
+    for watch in watches {
+        write_and_hash(&(watch.len() as u32).to_be_bytes())?;
+        write_and_hash(watch)?;
+    }
 
     let mut count = 0;
     for answer in answers {
@@ -86,7 +109,7 @@ pub fn write(
     Ok(count)
 }
 
-/// Reads a snapshot from the start of `file`, and calls `on_answer` with each answer in it. The
+/// Reads a snapshot from the start of `file`, and calls `on_item` with each item in it. The
 /// time from the saving until `now` counts towards each answer's age.
 ///
 /// It fails before any call if the checksum, the version or the origin is wrong, or if the
@@ -96,14 +119,15 @@ pub fn read(
     mut file: impl Read + Seek,
     origin: &Origin,
     now: ClockPair,
-    mut on_answer: impl FnMut(SavedAnswer),
+    mut on_item: impl FnMut(Item),
 ) -> io::Result<()> {
     let mut header = Vec::new();
     (&mut file).take(HEADER_LEN).read_to_end(&mut header)?;
 
     // The version is checked first, since another version may have another kind of checksum.
     let mut fields = header.strip_prefix(MAGIC).ok_or_else(damaged)?;
-    if fields.split_off(..4) != Some(&VERSION.to_be_bytes()) {
+    let version = read_u32(&mut fields).ok();
+    if !matches!(version, Some(WITHOUT_WATCHES | WITH_WATCHES)) {
         return Err(io::Error::other("its format is from another version of ttldap"));
     }
     let mut items = verify_checksum(file)?;
@@ -118,19 +142,32 @@ pub fn read(
     };
     let saved_at = now.time - downtime;
 
+    let mut watches_left = if version == Some(WITH_WATCHES) { read_u32(&mut items)? } else { 0 };
     let mut buffer = Vec::new();
     while items.limit() > 0 {
-        let mut len = [0; 4];
-        items.read_exact(&mut len)?;
+        let len = read_u32(&mut items)?;
         buffer.clear();
-        (&mut items).take(u32::from_be_bytes(len).into()).read_to_end(&mut buffer)?;
+        (&mut items).take(len.into()).read_to_end(&mut buffer)?;
+
+        if watches_left > 0 {
+            watches_left -= 1;
+            on_item(Item::Watch { bytes: &buffer, saved_at });
+            continue;
+        }
 
         let mut item = &buffer[..];
         let age_when_saved = take_duration(&mut item).ok_or_else(damaged)?;
         let requested_at = saved_at - age_when_saved;
-        on_answer(SavedAnswer::decode(item, requested_at).ok_or_else(damaged)?);
+        on_item(Item::Answer(SavedAnswer::decode(item, requested_at).ok_or_else(damaged)?));
     }
     Ok(())
+}
+
+/// Reads a big-endian integer of 4 bytes.
+fn read_u32(source: &mut impl Read) -> io::Result<u32> {
+    let mut bytes = [0; 4];
+    source.read_exact(&mut bytes)?;
+    Ok(u32::from_be_bytes(bytes))
 }
 
 /// Reads the whole file to verify its checksum. Returns a reader of just the items, which lie
@@ -178,8 +215,9 @@ mod tests {
     /// Reads a snapshot, and returns the `requested_at` and the deadline of each answer.
     fn load(bytes: &[u8], now: ClockPair) -> io::Result<Vec<[Time; 2]>> {
         let mut times = Vec::new();
-        read(io::Cursor::new(bytes), &[1; 32], now, |saved| {
-            times.push([saved.content.requested_at, saved.deadline])
+        read(io::Cursor::new(bytes), &[1; 32], now, |item| match item {
+            Item::Answer(saved) => times.push([saved.content.requested_at, saved.deadline]),
+            Item::Watch { bytes, saved_at } => times.push([saved_at, Time::at(bytes[0].into())]),
         })?;
         Ok(times)
     }
@@ -191,11 +229,26 @@ mod tests {
     fn version_1_is_written_and_read_and_downtime_counts_as_age() {
         let answer = Arc::new(Answer::example(b"key", 10, 70));
         let mut bytes = Vec::new();
-        write(&mut bytes, &[1; 32], moment(30, 1000), [answer].into_iter()).unwrap();
+        write(&mut bytes, &[1; 32], moment(30, 1000), &[], [answer].into_iter()).unwrap();
         assert_eq!(bytes, VERSION_1);
 
         assert_eq!(load(VERSION_1, moment(500, 1015)).unwrap(), [[465, 525].map(Time::at)]);
         assert!(load(VERSION_1, moment(500, 999)).unwrap_err().to_string().contains("clock"));
+    }
+
+    #[test]
+    fn version_2_has_the_watches_before_the_answers() {
+        let answers = [Arc::new(Answer::example(b"key", 10, 70))].into_iter();
+        let mut bytes = Vec::new();
+        write(&mut bytes, &[1; 32], moment(30, 1000), &[vec![7]], answers).unwrap();
+
+        let (header, answers) = VERSION_1[..VERSION_1.len() - 32].split_at(HEADER_LEN as usize);
+        let watches = b"\0\0\0\x01\0\0\0\x01\x07";
+        let expected = [&header[..19], &[2], &header[20..], watches, answers].concat();
+        assert_eq!(bytes[..bytes.len() - 32], expected);
+
+        let times = [[485, 7], [465, 525]].map(|item| item.map(Time::at));
+        assert_eq!(load(&bytes, moment(500, 1015)).unwrap(), times);
     }
 
     #[test]

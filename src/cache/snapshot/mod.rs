@@ -105,14 +105,15 @@ impl SnapshotPath {
         self.lock.check_if_alone()
     }
 
-    /// Saves those of `answers` that were requested since another process last used the path, and
-    /// returns their number. The snapshot appears whole or not at all.
+    /// Saves the state of `watches`, and those of `answers` that were requested since another process
+    /// last used the path. Returns the number of those. The snapshot appears whole or not at all.
     ///
     /// It fails if another process is using the path, or if some other file is in the way.
     pub fn save(
         mut self,
         origin: &Origin,
         now: ClockPair,
+        watches: &[Vec<u8>],
         answers: impl Iterator<Item = Arc<Answer>>,
     ) -> io::Result<usize> {
         // The check replaces a lock file that has been removed. The exclusive lock then keeps other
@@ -133,7 +134,7 @@ impl SnapshotPath {
         let write_and_rename = || {
             let mut file = BufWriter::new(file);
             let answers = answers.filter(|answer| answer.content.requested_at >= alone_since);
-            let count = format::write(&mut file, origin, now, answers)?;
+            let count = format::write(&mut file, origin, now, watches, answers)?;
             file.into_inner()?.sync_all()?;
             fs::rename(&partial, &self.path)?;
             Ok(count)

@@ -12,7 +12,8 @@ use crate::config::{Config, Endpoint, Watch};
 use crate::ldap::build::{self, SearchBuilder};
 use crate::ldap::feed::Protocol;
 use crate::ldap::{self, AttributeType, Entry, NO_ATTRIBUTES, ResultCode, filter_text};
-use crate::upstream::{Connection, Failure, Feed, FeedSupport, Login, Servers, subschema};
+use crate::upstream::subschema::Subschema;
+use crate::upstream::{Connection, Failure, Feed, FeedSupport, Login, Servers};
 
 /// The most `cacheObject` entries that are looked at in each naming context.
 const MAX_SAMPLED_ENTRIES: u32 = 50;
@@ -190,12 +191,13 @@ impl<'a> ServerCheck<'a> {
     /// Checks that the schema defines `ttl` and `cacheObject`. Returns whether entries may have a
     /// `ttl`, which is also the case if the schema cannot be read.
     async fn check_schema(&mut self, connection: &mut Connection) -> Result<bool, Failure> {
-        let mut definitions = subschema::definitions(connection, "attributeTypes").await?;
-        definitions.extend(subschema::definitions(connection, "objectClasses").await?);
+        let subschema = Subschema::read(connection).await?;
+        let mut definitions = subschema.attribute_types;
+        definitions.extend(subschema.object_classes);
         if definitions.is_empty() {
             self.report.note(
                 "the schema is not readable",
-                "Let public clients read the subschema entry, so that a modify drops less.",
+                "Let public clients read the subschema entry, so that a change drops less.",
             );
             return Ok(true);
         }

@@ -27,6 +27,11 @@ impl BindName {
         Self { text: text.to_vec(), dn: Dn::parse(text) }
     }
 
+    /// Returns the name as it was written.
+    pub fn text(&self) -> &[u8] {
+        &self.text
+    }
+
     /// Returns whether the two names are surely the same account: no server could take them for
     /// different ones.
     pub fn is_same_account(&self, other: &Self) -> bool {

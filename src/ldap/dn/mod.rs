@@ -84,6 +84,22 @@ impl Dn {
         Some(parsed.dn)
     }
 
+    /// Parses a name as a server returns it for an entry or in a value. Active Directory may put
+    /// `<GUID=…>;<SID=…>;` before it. Returns `None` as [`Self::parse`] does.
+    pub fn parse_returned(text: &[u8]) -> Option<Self> {
+        Self::parse(Self::without_extensions(text))
+    }
+
+    /// Returns `text` without the `<GUID=…>;<SID=…>;` that Active Directory may put before a name.
+    pub fn without_extensions(mut text: &[u8]) -> &[u8] {
+        while text.starts_with(b"<")
+            && let Some(semicolon) = text.iter().position(|&byte| byte == b';')
+        {
+            text = &text[semicolon + 1..];
+        }
+        text
+    }
+
     /// Returns whether a search at `base` with this scope surely reaches this entry without
     /// following an alias. RDNs are compared with `==`, so `false` does not prove the opposite.
     pub fn is_in(&self, base: &Self, scope: Scope) -> bool {
@@ -121,6 +137,11 @@ impl Dn {
         // A type that is not known here might be an alias of `cn` on the server.
         let may_be_cn = NamingType::of(&top.name).is_none_or(|known| known == NamingType::CN);
         may_be_cn && value_skeleton(&top.value) == name
+    }
+
+    /// Lists the types and the values in the entry's own RDN. A value may have lost its letter case.
+    pub fn naming_values(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.last().into_iter().flatten().map(|ava| (ava.name.as_str(), ava.value.as_str()))
     }
 
     /// Returns a spelling that [`Self::parse_leniently`] reads back as the same name, unless it is
@@ -215,8 +236,8 @@ fn rdn_skeleton(rdn: &Rdn) -> String {
 }
 
 /// Returns the skeleton of a value: its letters and digits in lower case, without the leading
-/// zeros that may pad a number.
-fn value_skeleton(value: &str) -> String {
+/// zeros that may pad a number. No matching rule for text joins two values whose skeletons differ.
+pub fn value_skeleton(value: &str) -> String {
     // An ASCII value needs no normalisation, which is the costly part.
     if value.is_ascii() {
         let alphanumerics = value.chars().filter(char::is_ascii_alphanumeric);

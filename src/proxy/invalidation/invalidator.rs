@@ -8,24 +8,38 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
+use tokio::time::{sleep, timeout};
+use tokio_util::task::TaskTracker;
 use tracing::debug;
 
-use super::change::Change;
-use super::schema::SchemaSource;
-use super::table::InvalidationTable;
+use super::change::{Change, EntryChange, Extent, Unproven};
+use super::hash::{Digest, name_hash};
+use super::observations::Observations;
+use super::reader::{EntryReader, READ_TIMEOUT};
+use super::resolution::{REPAIR_DELAYS, Resolver};
+use super::schema::{Schema, SchemaSource};
+use super::sharing::without_private_data;
+use super::table::{Effect, InvalidationTable, Note};
 use crate::clock::Time;
-use crate::fleet::Fleet;
-use crate::metrics::{InvalidationSource, Label, Metrics};
+use crate::fleet::{Fleet, Publication};
+use crate::ldap::Dn;
+use crate::metrics::{InvalidationSource, Label, Metrics, WideCause};
+use crate::proxy::partitions::Partitions;
+use crate::upstream::ServerId;
 
 /// Applies changes to this process's invalidation table, and passes them on to the fleet.
 ///
 /// There is one for the whole process. So a change is handled under the newest configuration, even
 /// if it comes from a connection that was opened under an older one.
 pub struct Invalidator {
+    /// What filters test, and other hints for describing changes.
+    pub observations: Observations,
     table: Arc<InvalidationTable>,
     metrics: Arc<Metrics>,
     /// The lock is held only to clone or replace the `Arc`.
     settings: RwLock<Arc<InvalidatorSettings>>,
+    /// The tasks that have yet to invalidate for a change that has happened.
+    pub(super) tasks: TaskTracker,
 }
 
 /// What the invalidator takes from the configuration in force. Each reload replaces it.
@@ -33,9 +47,11 @@ pub struct Invalidator {
 pub struct InvalidatorSettings {
     /// The fleet that is told of changes, if there is one.
     pub fleet: Option<Arc<Fleet>>,
-    /// The schema by which a modify is narrowed to the attributes that it changed. It is absent
-    /// with `cache.invalidate_by_attribute = false`.
+    /// The directory's schema and the public identities. It is absent until the first configuration
+    /// is in force.
     pub schema: Option<SchemaSource>,
+    /// The setting `cache.invalidate_by_attribute`.
+    pub is_by_attribute: bool,
 }
 
 /// How the proxy came to know of a change.
@@ -47,7 +63,11 @@ pub enum Cause {
         pending_for: Duration,
     },
     /// The directory's change feed reported it.
-    Feed,
+    Feed {
+        /// What tells this report from others, if other replicas' feeds bring it too. Only one of
+        /// them then passes it on.
+        report: Option<Digest>,
+    },
     /// The administrator ran `ttldap invalidate`.
     Command,
     /// A reload changed the fleet or the directory, so the answers in Redis may be outdated.
@@ -64,11 +84,20 @@ pub enum Cause {
 impl Invalidator {
     /// Makes an invalidator that has no fleet and no schema until it is configured.
     pub fn new(table: Arc<InvalidationTable>, metrics: Arc<Metrics>) -> Self {
-        Self { table, metrics, settings: RwLock::default() }
+        Self {
+            observations: Observations::default(),
+            table,
+            metrics,
+            settings: RwLock::default(),
+            tasks: TaskTracker::new(),
+        }
     }
 
     /// Takes up the settings of a configuration that is coming into force.
     pub fn configure(&self, settings: InvalidatorSettings) {
+        if let Some(source) = &settings.schema {
+            self.table.use_schema(Arc::clone(&source.cache));
+        }
         *self.settings.write() = Arc::new(settings);
     }
 
@@ -81,46 +110,164 @@ impl Invalidator {
         let (at, pending_for) = match cause {
             Cause::FleetLog { at, pending_for } => (at, pending_for),
             Cause::Write { pending_for } => (Time::now(), pending_for),
-            Cause::Feed | Cause::Command | Cause::FleetSwitch => (Time::now(), Duration::ZERO),
+            Cause::Feed { .. } | Cause::Command | Cause::FleetSwitch => {
+                (Time::now(), Duration::ZERO)
+            }
         };
 
-        let resolved = self.resolve_attributes(change);
-        self.table.apply(resolved.as_ref().unwrap_or(change), at, pending_for);
+        let wide_cause = match change {
+            Change::Unproven(unproven) => {
+                self.apply_unproven(unproven, cause, at, pending_for);
+                None
+            }
+            _ => self.apply(change, cause, at, pending_for),
+        };
 
         let source = cause.source();
         self.metrics.invalidations[source].increment();
-        debug!(everything = *change == Change::Everything, "{} invalidates", source.label());
+        if let Some(wide_cause) = wide_cause {
+            self.metrics.wide_drops[wide_cause].increment();
+        }
+        debug!(wide = wide_cause.map(Label::label), "{} invalidates", source.label());
 
         if !matches!(cause, Cause::FleetLog { .. }) {
-            self.publish(change, pending_for);
+            self.publish(change, cause, pending_for);
         }
     }
 
-    /// Restates a change of attributes in the terms in which answers list what they depend on: the
-    /// OIDs of the attributes and of their supertypes. Where the schema cannot give those, the
-    /// whole entry counts as changed. Returns `None` for other kinds of change, which need no
-    /// restating.
-    fn resolve_attributes(&self, change: &Change) -> Option<Change> {
-        let Change::Attributes(dn, names) = change else { return None };
+    /// Waits for the invalidations that are still due for earlier changes, but no longer than the
+    /// latest of them should take.
+    pub async fn finish_pending(&self) {
+        self.tasks.close();
+        let _ = timeout(READ_TIMEOUT, self.tasks.wait()).await;
+    }
 
-        let schema = self.settings().schema.as_ref().and_then(SchemaSource::get_and_renew);
-        let resolved = match schema.and_then(|schema| schema.touched_by(names)) {
-            Some(oids) => Change::Attributes(dn.clone(), oids),
-            None => Change::Entry(dn.clone()),
+    /// Returns the directory's schema, and waits up to `max_wait` for it to be read if need be.
+    /// Without one, the result is empty.
+    pub(super) async fn current_schema(&self, max_wait: Duration) -> Arc<Schema> {
+        let Some(source) = self.settings().schema.clone() else { return Arc::default() };
+        timeout(max_wait, source.current()).await.ok().flatten().unwrap_or_default()
+    }
+
+    /// Returns the schema that was last read, or an empty one.
+    pub(super) fn last_schema(&self) -> Arc<Schema> {
+        self.table.schema()
+    }
+
+    /// Returns a reader for one change on `server`, which must be one of those of `partitions`.
+    pub(super) fn reader<'a>(
+        &'a self,
+        schema: &'a Schema,
+        partitions: &'a Partitions,
+        server: ServerId,
+    ) -> EntryReader<'a> {
+        EntryReader {
+            schema,
+            partitions,
+            observations: &self.observations,
+            read_count: &self.metrics.change_reads,
+            server,
+            is_in_fleet: self.settings().fleet.is_some(),
+            deadline: Time::now() + READ_TIMEOUT,
+        }
+    }
+
+    /// Returns the fleet of the configuration in force, if there is one.
+    pub(super) fn fleet(&self) -> Option<Arc<Fleet>> {
+        self.settings().fleet.clone()
+    }
+
+    /// Applies any change but an unproven one. Returns why it is wide, if it is.
+    fn apply(
+        &self,
+        change: &Change,
+        cause: Cause,
+        at: Time,
+        pending_for: Duration,
+    ) -> Option<WideCause> {
+        let settings = self.settings();
+        let schema = self.table.schema();
+        let resolution = settings.resolver(&schema).resolve(change, at);
+
+        let text = format!("{}, {}", resolution.description, cause.origin());
+        self.apply_repairs_later(resolution.repairs, &text, at);
+        self.table.apply(resolution.effects, Note { text, at }, pending_for);
+
+        let wide_cause = match (change, cause) {
+            (Change::Purge(_), Cause::Command) => Some(WideCause::Command),
+            (Change::Purge(_), _) => Some(WideCause::Fleet),
+            _ => resolution.wide_cause,
         };
-        Some(resolved)
+        let may_alter_definitions = matches!(
+            change,
+            Change::Wide(Extent::Everything | Extent::Removal, WideCause::Definition)
+        ) || matches!(cause, Cause::Command);
+        if may_alter_definitions && let Some(source) = &settings.schema {
+            source.cache.mark_outdated();
+        }
+        wide_cause
+    }
+
+    fn apply_unproven(&self, unproven: &Unproven, cause: Cause, at: Time, pending_for: Duration) {
+        let end = at + pending_for;
+        let (start, what) = match unproven {
+            Unproven::Write(_) => (at, "a write to its entry that was refused or not confirmed"),
+            // Nothing is stored for the entry while the client may be writing it elsewhere.
+            Unproven::Referral(_) => (end, "a write to its entry that was referred elsewhere"),
+            Unproven::FailedBind(_) => (at, "a failed bind as its entry"),
+        };
+        let note = Note { text: format!("{what}, {}", cause.origin()), at };
+        self.table.apply_unproven(unproven.name(), start..end, note);
+    }
+
+    /// Applies the `repairs` of a delete or a rename again, at each of the [`REPAIR_DELAYS`] after
+    /// `at`. `text` describes that change.
+    fn apply_repairs_later(&self, repairs: Vec<EntryChange>, text: &str, at: Time) {
+        if repairs.is_empty() {
+            return;
+        }
+        let table = Arc::clone(&self.table);
+        let text = format!("the repair of references after {text}");
+        let apply_at = move |at| {
+            let effects = repairs.iter().cloned().map(Effect::Entry).collect();
+            table.apply(effects, Note { text: text.clone(), at }, Duration::ZERO);
+        };
+
+        // A change from the fleet's history is long past.
+        let [.., last_delay] = REPAIR_DELAYS;
+        if at + last_delay < Time::now() {
+            return apply_at(at + last_delay);
+        }
+        self.tasks.spawn(async move {
+            for delay in REPAIR_DELAYS {
+                sleep((at + delay).since(Time::now())).await;
+                apply_at(Time::now());
+            }
+        });
     }
 
     /// Queues the change for the fleet's log, if there is a fleet.
-    fn publish(&self, change: &Change, pending_for: Duration) {
+    fn publish(&self, change: &Change, cause: Cause, pending_for: Duration) {
         let settings = self.settings();
-        let Some(fleet) = &settings.fleet else { return };
+        let (Some(fleet), Some(source)) = (&settings.fleet, &settings.schema) else { return };
 
-        let bytes = change.encode(pending_for);
+        let shared = without_private_data(
+            change,
+            &self.table.schema(),
+            &source.partitions,
+            &self.observations,
+            fleet.settings.share_public,
+        );
+        let encoded = shared.encode(pending_for);
+        let publication = Publication {
+            outline: encoded.outline,
+            detail: encoded.detail,
+            claim: if let Cause::Feed { report } = cause { report } else { None },
+        };
         match change {
             // Any client can cause these, so they must not crowd out the others.
-            Change::UnprovenWrite(_) => fleet.publish_unless_busy(bytes),
-            _ => fleet.publish(bytes),
+            Change::Unproven(_) => fleet.publish_unless_busy(publication),
+            _ => fleet.publish(publication),
         }
     }
 
@@ -130,14 +277,43 @@ impl Invalidator {
     }
 }
 
+impl InvalidatorSettings {
+    /// Returns the resolver for these settings and `schema`.
+    fn resolver<'a>(&self, schema: &'a Schema) -> Resolver<'a> {
+        let mut accounts = Vec::new();
+        for identity in self.schema.iter().flat_map(|source| source.partitions.identities()) {
+            let Some(bind_name) = &identity.name else { continue };
+            let partition = identity.partition;
+
+            let found = schema.account_entries.iter().filter(|(account, _)| *account == partition);
+            let mut names: Vec<_> = found.map(|(_, name)| Some(*name)).collect();
+            if names.is_empty() {
+                names.push(Dn::parse(bind_name.text()).as_ref().map(name_hash));
+            }
+            accounts.extend(names.into_iter().map(|name| (partition, name)));
+        }
+        Resolver { schema, is_by_attribute: self.is_by_attribute, accounts }
+    }
+}
+
 impl Cause {
     /// Returns the label under which the change is counted.
     fn source(self) -> InvalidationSource {
         match self {
             Self::Write { .. } => InvalidationSource::Write,
-            Self::Feed => InvalidationSource::Feed,
+            Self::Feed { .. } => InvalidationSource::Feed,
             Self::Command => InvalidationSource::Command,
             Self::FleetSwitch | Self::FleetLog { .. } => InvalidationSource::Fleet,
+        }
+    }
+
+    /// Returns the end of a phrase for `ttldap explain`, which says where the change came from.
+    fn origin(self) -> &'static str {
+        match self {
+            Self::Write { .. } => "from a write or bind through this proxy",
+            Self::Feed { .. } => "from the change feed",
+            Self::Command => "from ttldap invalidate",
+            Self::FleetSwitch | Self::FleetLog { .. } => "from the fleet",
         }
     }
 }

@@ -1,9 +1,9 @@
 //! Invalidation: makes stored answers unusable when the directory changes.
 //!
 //! There is one way in. Each source turns what it has learnt into a [`Change`], and passes that to
-//! [`Invalidator::invalidate`], which notes (*stamps*) its time in the [`InvalidationTable`] and
-//! tells the *fleet*: the proxies (*replicas*) that share one Redis. Nothing is removed from the
-//! store. Instead, every lookup asks the table whether its answer still holds.
+//! [`Invalidator::invalidate`], which logs it in the [`InvalidationTable`] and tells the *fleet*:
+//! the proxies (*replicas*) that share one Redis. Nothing is removed from the store. Instead, every
+//! lookup asks the table whether its answer still holds.
 //!
 //! The modules are listed from the top down, and each imports only from those below it.
 
@@ -15,26 +15,39 @@ mod writes;
 // The entry point.
 mod invalidator;
 
+mod resolution;
+mod sharing;
+
+// What a change to one entry does to others, and the reads that tell.
+mod effects;
+
+mod reader;
+
+mod observations;
+
 // Which answers a change invalidates.
 mod table;
 
 mod dependencies;
 
-mod schema;
-
+// The terms in which changes and answers are compared.
 mod change;
 
+mod schema;
+
+mod codec;
+mod hash;
+mod recent;
+
 pub use change::Change;
-#[cfg(test)]
-pub use dependencies::Region;
-pub use dependencies::{ModifyDependencies, SearchArea};
-pub use feed::{WatchStates, Watcher};
+pub use feed::{Watch, WatchMemory, WatchStates, Watcher};
 pub use fleet_log::follow_fleet_log;
 pub use invalidator::{Cause, Invalidator, InvalidatorSettings};
 pub use schema::{SchemaCache, SchemaSource};
 pub use table::InvalidationTable;
 pub use writes::{
-    Write, WriteInvalidator, WriteOutcome, Writer, Writers, is_empty_modify_in_transaction,
+    Preparation, Prepared, Settlement, Write, WriteInvalidator, WriteOutcome, Writer, Writers,
+    is_empty_modify_in_transaction,
 };
 #[cfg(any(test, fuzzing))]
-pub use {feed::FeedReader, schema::Schema};
+pub use {feed::Listing, schema::Schema};

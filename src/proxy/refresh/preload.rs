@@ -69,7 +69,7 @@ async fn refresh_if_due(refresher: &Refresher, plan: &Plan, request: &[u8]) -> R
     let result = refresher.refresh(plan, request).await;
 
     let copy = cache.lookup(&plan.key);
-    let is_stored = copy.is_some_and(|copy| Time::now() < copy.expiry.deadline);
+    let is_stored = copy.is_some_and(|copy| Time::now() < copy.deadline());
     // A change during the fetch may have invalidated the answer, which is no failure.
     let was_overtaken = cache.invalidation_table.has_changes_since(began);
     match result {
@@ -86,5 +86,5 @@ fn is_due(answer: &Answer) -> bool {
         Time::NEVER => answer.refresh_window_start(),
         refresh_at => refresh_at,
     };
-    Time::now() + REFRESH_TICK >= due_at
+    Time::now() + REFRESH_TICK >= due_at.min(answer.deadline())
 }

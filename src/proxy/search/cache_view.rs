@@ -10,12 +10,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::plan::{Plan, Planner};
-use crate::cache::{Answer, Content, RefreshQueue, SavedAnswer, Store};
+use crate::cache::{Answer, Content, Expiry, Fallback, RefreshQueue, SavedAnswer, Store, Tags};
 use crate::clock::Time;
 use crate::ldap::Search;
 use crate::metrics::MissReason;
 use crate::policy::propagation;
-use crate::proxy::invalidation::{InvalidationTable, ModifyDependencies, SchemaCache};
+use crate::proxy::invalidation::{InvalidationTable, Invalidator};
 
 /// One generation's access to the stored answers.
 pub struct CacheView {
@@ -23,8 +23,8 @@ pub struct CacheView {
     pub planner: Planner,
     pub store: Arc<Store>,
     pub invalidation_table: Arc<InvalidationTable>,
-    /// Lets an answer be tagged with the attributes that its filter tests.
-    pub schema: Arc<SchemaCache>,
+    /// Is told which attributes the answers' filters test.
+    pub invalidator: Arc<Invalidator>,
     /// The number of this view's generation.
     pub generation: u32,
     /// Answers from generations before this one came from another directory.
@@ -57,7 +57,7 @@ impl CacheView {
     /// fresh, only the client's max age can have ruled it out.
     pub fn miss_reason(&self, key: &[u8], copy: Option<&Answer>) -> MissReason {
         match copy {
-            Some(copy) if Time::now() < copy.expiry.deadline => MissReason::MaxAge,
+            Some(copy) if Time::now() < copy.deadline() => MissReason::MaxAge,
             Some(_) => MissReason::Expired,
             None if self.store.contains(key) => MissReason::Invalidated,
             None => MissReason::NoCopy,
@@ -69,8 +69,8 @@ impl CacheView {
         self.store.answers(now).filter(|answer| !self.is_invalidated(answer))
     }
 
-    /// Makes an answer of what the directory said, with the expiry and tags that the rule of `plan`
-    /// gives it. The tags say which changes invalidate it. It does not store the answer.
+    /// Makes an answer of what the directory said, with the expiry that the rule of `plan` gives it.
+    /// It does not store the answer.
     ///
     /// Content that has been part of an answer before comes with that one's `earlier_deadline`. The
     /// new deadline is never later than that.
@@ -81,20 +81,13 @@ impl CacheView {
         earlier_deadline: Option<Time>,
     ) -> Answer {
         let rule = &plan.rule;
-        let expiry = match earlier_deadline {
-            // The jitter keeps answers that were fetched together from expiring together.
-            None => rule.expiry(&content, fastrand::f64(), Time::NEVER),
-            Some(deadline) => rule.expiry(&content, 0.0, deadline),
-        };
+        let (expiry, fallback) = expiry_of(plan, &content, earlier_deadline);
+        let tags = Tags::new(rule.config.invalidate_on_write);
+        self.note_filter(plan);
 
         let table = &self.invalidation_table;
-        let region = plan.area.region_of_answer(&content);
-        let schema = self.schema.get();
-        let dependencies =
-            schema.as_ref().and_then(|schema| ModifyDependencies::of(&plan.key, &content, schema));
-        let tags = table.tags_for(region, rule.config.invalidate_on_write, dependencies);
-
         let mut answer = Answer::new(plan.key.clone(), content, expiry, tags, rule.count_down_ttl);
+        answer.fallback = fallback;
         answer.generation = self.generation;
 
         // A write of unknown outcome may take effect unnoticed, so the answer must not outlast it.
@@ -170,6 +163,13 @@ impl CacheView {
         });
     }
 
+    /// Tells invalidation which attributes the filter of `plan` tests.
+    fn note_filter(&self, plan: &Plan) {
+        if let Some(filter) = plan.key.filter() {
+            self.invalidator.observations.note_filter(plan.partition, filter);
+        }
+    }
+
     /// Replaces an answer of an earlier generation by one under the current rules, and returns that
     /// if it is still of use. An answer of a later generation is not touched, and not returned.
     ///
@@ -198,26 +198,53 @@ impl CacheView {
     }
 }
 
+/// Returns the expiry of `content` under `plan`, and its fallback if it has a watch's lifetime.
+fn expiry_of(
+    plan: &Plan,
+    content: &Content,
+    earlier_deadline: Option<Time>,
+) -> (Expiry, Option<Fallback>) {
+    // The jitter keeps answers that were fetched together from expiring together.
+    let jitter = if earlier_deadline.is_none() { fastrand::f64() } else { 0.0 };
+    let latest_deadline = earlier_deadline.unwrap_or(Time::NEVER);
+    let ordinary = plan.rule.expiry(content, jitter, latest_deadline);
+
+    // An earlier answer may have a watch's lifetime again once that watch has caught up.
+    let running = plan.running_watch();
+    let Some(watched) = running.or(earlier_deadline.and(plan.watched.first())) else {
+        return (ordinary, None);
+    };
+
+    let expiry = watched.rule.expiry(content, jitter, latest_deadline);
+    if expiry.deadline > ordinary.deadline {
+        (expiry, Some(Fallback { feed: Arc::clone(&watched.feed), deadline: ordinary.deadline }))
+    } else if running.is_some() {
+        (expiry, None)
+    } else {
+        (ordinary, None)
+    }
+}
+
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
     use crate::cache::Partition;
     use crate::config::Config;
     use crate::ldap::build;
-    use crate::proxy::invalidation::{Change, Region};
+    use crate::metrics::WideCause;
+    use crate::proxy::invalidation::{Cause, Change};
     use crate::proxy::partitions::Partitions;
     use crate::upstream::Servers;
 
     fn empty_view() -> CacheView {
         let config = Config::default();
         let servers = Arc::new(Servers::new(&config).unwrap());
+        let table = Arc::<InvalidationTable>::default();
         CacheView {
-            planner: Planner::new(&config, Arc::new(Partitions::new(&config, &servers))),
+            planner: Planner::new(&config, Arc::new(Partitions::new(&config, &servers)), &[]),
             store: Arc::new(Store::new(1 << 20)),
-            invalidation_table: Arc::default(),
-            schema: Arc::default(),
+            invalidator: Arc::new(Invalidator::new(Arc::clone(&table), Arc::default())),
+            invalidation_table: table,
             generation: 0,
             first_valid_generation: 0,
             largest_answer: 1 << 20,
@@ -231,14 +258,14 @@ mod tests {
         let request = build::read_entry(b"cn=a", &["cn"]);
         let plan = view.planner.plan(Partition::ANONYMOUS, &Search::parse(&request).unwrap());
         let plan = plan.unwrap();
-        let table = &view.invalidation_table;
-        table.apply_in_test(&Change::Everything, Time::at(2), Duration::ZERO);
+        let cause = Cause::FleetLog { at: Time::at(2), pending_for: Default::default() };
+        view.invalidator.invalidate(&Change::everything(WideCause::Fleet), cause);
 
         for (requested_at, is_stored) in [(1, false), (3, true)] {
-            let mut answer = Answer::example(b"k", requested_at, u32::MAX.into());
-            answer.tags = table.tags_for(Region::Anywhere, true, None);
+            let mut answer = Answer::example(&plan.key, requested_at, u32::MAX.into());
+            answer.tags = Tags::new(true);
             view.insert(&plan, &Arc::new(answer));
-            assert_eq!(view.store.contains(b"k"), is_stored);
+            assert_eq!(view.store.contains(&plan.key), is_stored);
         }
     }
 }

@@ -66,7 +66,7 @@ impl FleetCache {
         }
 
         let mut answer = self.cache.apply_rules_to_saved(plan, saved)?;
-        let is_fresh = Time::now() < answer.expiry.deadline && !self.cache.is_invalidated(&answer);
+        let is_fresh = Time::now() < answer.deadline() && !self.cache.is_invalidated(&answer);
         if !is_fresh || !will_do(&answer) {
             return None;
         }

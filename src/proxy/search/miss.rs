@@ -82,7 +82,7 @@ impl MissHandler {
         if not_before != Time::ZERO || plan.rule.stale_if_error.is_zero() {
             return None;
         }
-        self.cache.lookup(&plan.key).filter(|copy| Time::now() < copy.expiry.stale_until)
+        self.cache.lookup(&plan.key).filter(|copy| Time::now() < copy.stale_until())
     }
 
     /// Answers with a fresh answer: one that was stored a moment ago, another search's, or its own.
@@ -99,7 +99,7 @@ impl MissHandler {
         let copy = self.cache.lookup(&plan.key);
         if let Some(copy) = &copy {
             copy.reset_idle_refreshes();
-            if Time::now() < copy.expiry.deadline && copy.content.requested_at > not_before {
+            if Time::now() < copy.deadline() && copy.content.requested_at > not_before {
                 if let Role::Lead(leader) = role {
                     leader.finish(FetchOutcome::Answer(Arc::clone(copy)));
                 }

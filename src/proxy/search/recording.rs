@@ -310,7 +310,7 @@ impl<'a> Recording<'a> {
     }
 
     fn stop_if_lifetime_is_zero(&mut self) {
-        if self.plan.rule.lifetime(&self.lifetimes, 0.0).is_zero() {
+        if self.plan.lifetime(&self.lifetimes).is_zero() {
             self.stop_as_uncacheable(MissReason::ZeroLifetime);
         }
     }

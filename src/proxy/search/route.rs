@@ -73,7 +73,7 @@ impl Router {
         if let Some(partition) = requester.partition
             && body.len() <= MAX_SEARCH_SIZE
             && let Some(answer) = self.cache.lookup(keys.build(partition, &search))
-            && now < answer.expiry.deadline
+            && now < answer.deadline()
             && answer.content.requested_at > requester.not_before
         {
             answer.reset_idle_refreshes();

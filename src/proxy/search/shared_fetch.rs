@@ -35,6 +35,8 @@ pub struct SharedFetches {
 struct OpenFetch {
     /// When its leader opened it, which is before the request goes upstream.
     began: Time,
+    /// How many changes had been applied then.
+    change_count: u64,
     /// Holds `None` until the fetch has an outcome.
     outcome: watch::Sender<Option<FetchOutcome>>,
 }
@@ -106,14 +108,19 @@ impl SharedFetches {
             return Role::Wait(Waiter {
                 outcome: fetch.outcome.subscribe(),
                 invalidation_table: &self.invalidation_table,
-                joined_before_any_change: !self.invalidation_table.has_changes_since(fetch.began),
+                joined_before_any_change: self.invalidation_table.change_count()
+                    == fetch.change_count,
                 not_before,
             });
         }
 
         // This may replace a fetch that could not be joined. That one still serves its own waiters.
         let outcome = watch::Sender::new(None);
-        open.insert(key.clone(), OpenFetch { began: Time::now(), outcome: outcome.clone() });
+        let change_count = self.invalidation_table.change_count();
+        open.insert(
+            key.clone(),
+            OpenFetch { began: Time::now(), change_count, outcome: outcome.clone() },
+        );
         Role::Lead(Leader { fetches: self, key, outcome })
     }
 
@@ -133,16 +140,8 @@ impl SharedFetches {
     /// Tells whether a change since the start of `fetch` may have altered its answer, as far as the
     /// request tells.
     fn is_overtaken(&self, fetch: &OpenFetch, plan: &Plan) -> bool {
-        let table = &self.invalidation_table;
-        if !table.has_changes_since(fetch.began) {
-            return false;
-        }
-        let tags = table.tags_for(
-            plan.area.region_of_request(),
-            plan.rule.config.invalidate_on_write,
-            None,
-        );
-        table.is_stamped_since(&tags, fetch.began)
+        let heeds_writes = plan.rule.config.invalidate_on_write;
+        self.invalidation_table.is_overtaken(&plan.key, fetch.began, heeds_writes)
     }
 
     /// Returns the slot for `key`, and the hash that it holds if `key` is known to be uncacheable.
@@ -199,7 +198,7 @@ impl Waiter<'_> {
 
     /// Tells whether this search may be served the leader's answer.
     fn may_use(&self, answer: &Answer) -> bool {
-        if Time::now() >= answer.expiry.deadline || answer.content.requested_at <= self.not_before {
+        if Time::now() >= answer.deadline() || answer.content.requested_at <= self.not_before {
             return false;
         }
         // An answer can turn out to depend on more than its request did, so a change that seemed

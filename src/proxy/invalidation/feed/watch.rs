@@ -1,10 +1,10 @@
 //! Runs one `[[watch]]`: follows the directory's change feed, and invalidates for what it reports.
 //!
-//! The watch connects, tries the feed protocols that the directory offers, best first, and reads
-//! reports until the connection fails. Then it starts again after a pause. It cannot catch up on
-//! what it missed, so it invalidates everything each time a feed starts to run. While no feed runs,
-//! answers are bounded only by their lifetimes.
+//! The watch connects, tries the feed protocols that the directory offers, best first, and follows
+//! one until the connection fails. Then it starts again after a pause, and catches up on what it has
+//! missed. While no feed runs, answers are bounded only by their ordinary lifetimes.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,14 +12,12 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::reader::FeedReader;
+use super::context::Watch;
+use super::memory::Progress;
+use super::session::{INTERVALS_OF_TRUST, Session};
 use crate::clock::Time;
-use crate::ldap::build::SearchBuilder;
 use crate::ldap::feed::Protocol;
-use crate::ldap::{self, Entry, ResultCode};
-use crate::proxy::invalidation::change::Change;
-use crate::proxy::invalidation::invalidator::{Cause, Invalidator};
-use crate::upstream::{Connection, Failure, Feed, FeedSupport, Pool, Servers};
+use crate::upstream::{Connection, Failure, FeedSupport};
 
 /// The pause before the first new attempt. It doubles with each failure.
 const MIN_RETRY_DELAY: Duration = Duration::from_millis(100);
@@ -28,26 +26,13 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(5);
 /// The pause if the directory offers no feed, which only its administrator can change.
 const RETRY_DELAY_WITHOUT_FEED: Duration = Duration::from_secs(60);
 
-/// No protocol confirms a feed. So after this long without a report the server is sent a health
-/// check, and the feed counts as running if that is answered before a refusal comes.
-const QUIET_TIME_TO_CONFIRM: Duration = Duration::from_millis(100);
-/// A feed that is never quiet counts as running after this long without a refusal.
-const MAX_TIME_TO_CONFIRM: Duration = Duration::from_secs(1);
-
-/// A burst of more changes than this is merged into one change of everything.
-const MAX_BURST: usize = 256;
-/// How many names are asked for at a time when the entries are listed.
-const LISTING_PAGE_SIZE: u32 = 500;
+/// The bounds on the time between two health checks of a watch that has lifetimes of its own.
+const MIN_CHECK_INTERVAL: Duration = Duration::from_millis(250);
+const MAX_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 
 /// The task of one `[[watch]]`.
 pub struct Watcher {
-    /// The DN of the subtree that is watched.
-    pub base: String,
-    /// The pool of the identity that reads the feed. The feed's connection is no part of it.
-    pub pool: Arc<Pool>,
-    /// Tells which server gets the proxy's requests, since the feed must come from that one.
-    pub servers: Arc<Servers>,
-    pub invalidator: Arc<Invalidator>,
+    pub watch: Watch,
     /// Where the watch shows its state.
     pub states: Arc<WatchStates>,
     /// The watch's position in the configuration, and so in `states`.
@@ -63,17 +48,32 @@ type WatchState = Result<Protocol, String>;
 /// One try at following a feed, over all the protocols that the directory offers.
 struct Attempt<'a> {
     watcher: &'a Watcher,
-    /// When a feed was found to be running, if one was.
+    progress: &'a mut Progress,
+    /// Whether the directory has accepted a feed.
+    is_accepted: bool,
+    /// When a feed had caught up, if one has.
     running_since: Option<Time>,
 }
 
 impl Watcher {
+    /// Returns how often a watch checks that its feed is alive, if its answers would otherwise live
+    /// for `ordinary_lifetime`. A silent feed then stops vouching for them before that has passed.
+    pub fn check_interval_for(ordinary_lifetime: Duration) -> Duration {
+        (ordinary_lifetime / INTERVALS_OF_TRUST).clamp(MIN_CHECK_INTERVAL, MAX_CHECK_INTERVAL)
+    }
+
     /// Follows the feed, and reconnects whenever it ends. It runs until it is cancelled.
     pub async fn run(self) {
+        let mut progress = self.watch.memory.progress.lock().await;
         let mut retry_delay = MIN_RETRY_DELAY;
         let mut last_cause = String::new();
         loop {
-            let mut attempt = Attempt { watcher: &self, running_since: None };
+            let mut attempt = Attempt {
+                watcher: &self,
+                progress: &mut progress,
+                is_accepted: false,
+                running_since: None,
+            };
             let (cause, pause) = match attempt.follow_any_protocol().await {
                 Some(failure) => (failure.to_string(), retry_delay),
                 None => {
@@ -85,7 +85,7 @@ impl Watcher {
 
             // A failure that merely repeats is logged once.
             if attempt.running_since.is_some() || cause != last_cause {
-                warn!(base = self.base, cause, "no change feed, so only lifetimes apply");
+                warn!(base = self.watch.base, cause, "no change feed, so only lifetimes apply");
             }
             self.set_state(Err(cause.clone()));
             last_cause = cause;
@@ -98,46 +98,6 @@ impl Watcher {
                 retry_delay = MAX_RETRY_DELAY.min(retry_delay * 2);
                 sleep(pause).await;
             }
-        }
-    }
-
-    /// Lists the entries under `base` with their unique IDs, so that `reader` can tell renames.
-    async fn list_names(
-        &self,
-        connection: &mut Connection,
-        base: &[u8],
-        id_attribute: &str,
-        reader: &mut FeedReader,
-    ) -> Result<(), Failure> {
-        let search = SearchBuilder { page_size: LISTING_PAGE_SIZE, ..SearchBuilder::subtree(base) };
-        let request = search.encode(&[id_attribute]);
-        let remember_name = |body: &[u8]| {
-            if let Ok(entry) = Entry::parse(body) {
-                reader.remember_name(&entry);
-            }
-        };
-        let done = connection.read(&request, remember_name).await?;
-
-        let limits = [ResultCode::SizeLimitExceeded, ResultCode::AdminLimitExceeded];
-        if limits.into_iter().any(|limit| ldap::has_code(done.body(), limit)) {
-            warn!(
-                base = self.base,
-                "the directory's size limit keeps the watch from listing every entry, so the \
-                 first change to each of the rest drops the whole cache"
-            );
-        }
-        Ok(())
-    }
-
-    /// Invalidates for the changes in `burst`, and leaves that empty.
-    fn apply(&self, burst: &mut Vec<Change>) {
-        if burst.len() > MAX_BURST || burst.contains(&Change::Everything) {
-            *burst = vec![Change::Everything];
-        }
-        burst.dedup();
-
-        for change in burst.drain(..) {
-            self.invalidator.invalidate(&change, Cause::Feed);
         }
     }
 
@@ -159,9 +119,9 @@ impl Attempt<'_> {
             };
             let Some(&protocol) = support.protocols.get(rank) else { break };
 
-            let base = support.base_for(protocol, self.watcher.base.as_bytes());
+            let base = support.base_for(protocol, self.watcher.watch.base.as_bytes());
             last_failure = self.follow(connection, protocol, base).await.err();
-            if self.running_since.is_some() {
+            if self.is_accepted {
                 break;
             }
         }
@@ -170,65 +130,35 @@ impl Attempt<'_> {
 
     /// Opens a connection, and reads which feeds its server offers.
     async fn connect(&self) -> Result<(Connection, FeedSupport), Failure> {
-        let mut connection = self.watcher.pool.connect().await?;
+        let Watch { partitions, partition, .. } = &self.watcher.watch;
+        let pool = partitions.pool(*partition).ok_or(Failure::lost("its account is not public"))?;
+
+        let mut connection = pool.connect().await?;
         let support = FeedSupport::read(&mut connection).await?;
         Ok((connection, support))
     }
 
-    /// Follows one feed for as long as it lasts. It ends only in an error.
+    /// Follows one feed for as long as it lasts.
     async fn follow(
         &mut self,
-        mut connection: Connection,
+        connection: Connection,
         protocol: Protocol,
         base: &[u8],
-    ) -> Result<(), Failure> {
+    ) -> Result<Infallible, Failure> {
         let watcher = self.watcher;
-        let servers = &watcher.servers;
+        let session = Session::start(&watcher.watch, connection, protocol, base).await?;
+        self.is_accepted = true;
 
-        let mut reader = FeedReader::new(protocol);
-        if let Some(id_attribute) = protocol.id_attribute() {
-            watcher.list_names(&mut connection, base, id_attribute, &mut reader).await?;
-        }
-        let attributes = reader.attributes();
-        let mut feed =
-            Feed::start(connection, protocol, base, &attributes, servers.timeout).await?;
-
-        let confirm_by = Time::now() + MAX_TIME_TO_CONFIRM;
-        let mut quiet_time = QUIET_TIME_TO_CONFIRM;
-        // The changes that have been read in one go, and not yet applied.
-        let mut burst = Vec::new();
-
-        // Replication between the directory's servers lags, so the feed must come from the server
-        // that answers the fetches.
-        while servers.preferred().is_none_or(|preferred| preferred == feed.server) {
-            // There is no report if the feed was quiet, and the server has answered a health check.
-            let report = match feed.next(quiet_time).await {
-                Ok(report) => report,
-                Err(failure) => {
-                    watcher.apply(&mut burst);
-                    return Err(failure);
-                }
-            };
-            if let Some(report) = &report {
-                burst.extend(reader.change(report.body()));
-            }
-
-            if self.running_since.is_none() && (report.is_none() || Time::now() > confirm_by) {
-                // Whatever changed before now was missed.
-                burst.push(Change::Everything);
-                watcher.apply(&mut burst);
-
-                self.running_since = Some(Time::now());
-                quiet_time = servers.timeout;
+        let running_since = &mut self.running_since;
+        let on_running = || {
+            if running_since.is_none() {
+                *running_since = Some(Time::now());
                 watcher.set_state(Ok(protocol));
-                info!(base = watcher.base, protocol = protocol.name(), "following the change feed");
-            } else if !feed.has_more() || burst.len() > MAX_BURST {
-                watcher.apply(&mut burst);
+                let base = &watcher.watch.base;
+                info!(base, protocol = protocol.name(), "following the change feed");
             }
-        }
-
-        watcher.apply(&mut burst);
-        Err(Failure::lost("requests have moved to another upstream"))
+        };
+        session.follow(self.progress, on_running).await
     }
 }
 

@@ -1,84 +1,181 @@
-//! Reads the directory's schema in the background, and keeps it.
+//! Reads the directory's schema when a change needs it, and keeps it.
 //!
-//! Only invalidation needs the schema, so the first modify has it read. Until it is there, a modify
-//! invalidates every answer in whose scope its entry lies.
+//! Only invalidation needs the schema, so it is first read for the first change, or when a watch
+//! starts. That change waits for it. Later reads happen in the background, unless the schema is
+//! known to be outdated.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use tokio::sync::watch;
 use tracing::debug;
 
+use super::survey;
 use super::types::Schema;
 use crate::clock::Time;
-use crate::ldap::Definition;
+use crate::ldap::Dn;
 use crate::proxy::partitions::Partitions;
-use crate::upstream::{Failure, Pool, subschema};
+use crate::upstream::subschema::Subschema;
+use crate::upstream::{Failure, Pool};
 
-/// How long after one read a modify has the schema read again.
+/// How long after one read a change has the schema read again.
 const SCHEMA_LIFETIME: Duration = Duration::from_secs(300);
-/// How long after a read that no server answered a modify has the schema read again.
+/// How long after a read that no server answered a change has the schema read again.
 const RETRY_AFTER_OUTAGE: Duration = Duration::from_secs(1);
 
 /// The last schema that was read from one directory.
 #[derive(Default)]
-pub struct SchemaCache {
-    schema: Mutex<Option<Arc<Schema>>>,
-    /// The time from which a modify starts another read.
-    next_read: Mutex<Time>,
+pub struct SchemaCache(watch::Sender<State>);
+
+/// The schema, and when it is to be read again.
+#[derive(Default)]
+struct State {
+    schema: Option<Arc<Schema>>,
+    /// The time from which a change starts another read.
+    next_read: Time,
+    is_being_read: bool,
+    /// When the read that gave `schema` began.
+    read_at: Time,
+    /// When a definition was last known to change.
+    outdated_at: Time,
 }
 
 /// A schema cache, together with the public identities as which it can be filled: anonymous, and
 /// each `[[public]]` account.
+#[derive(Clone)]
 pub struct SchemaSource {
     pub cache: Arc<SchemaCache>,
     pub partitions: Arc<Partitions>,
 }
 
-impl SchemaSource {
-    /// Returns the schema that is known now, and starts a read in the background if one is due.
-    pub(in crate::proxy::invalidation) fn get_and_renew(&self) -> Option<Arc<Schema>> {
-        let now = Time::now();
-        let mut next_read = self.cache.next_read.lock();
-        if now >= *next_read {
-            *next_read = now + SCHEMA_LIFETIME;
-            tokio::spawn(Arc::clone(&self.cache).read(Arc::clone(&self.partitions)));
-        }
-        drop(next_read);
+impl SchemaCache {
+    /// Returns the schema that was last read, even if it is outdated.
+    pub fn get(&self) -> Option<Arc<Schema>> {
+        self.0.borrow().schema.clone()
+    }
 
-        self.cache.get()
+    /// Notes that a definition has changed, so that the next change waits for a new read.
+    pub fn mark_outdated(&self) {
+        self.0.send_modify(|state| {
+            state.outdated_at = Time::now();
+            state.next_read = Time::ZERO;
+        });
     }
 }
 
-impl SchemaCache {
-    /// Returns the schema, if it has been read.
-    pub fn get(&self) -> Option<Arc<Schema>> {
-        self.schema.lock().clone()
+impl SchemaSource {
+    /// Returns the schema, and waits for it to be read if there is none or it is outdated. Returns
+    /// `None` if that fails. The caller must limit the wait.
+    pub async fn current(&self) -> Option<Arc<Schema>> {
+        let mut states = self.cache.0.subscribe();
+        loop {
+            self.start_read_if_due();
+            {
+                let state = states.borrow_and_update();
+                if state.read_at > state.outdated_at {
+                    return state.schema.clone();
+                }
+                if !state.is_being_read {
+                    return None;
+                }
+            }
+            states.changed().await.ok()?;
+        }
     }
 
-    /// Reads the schema as the first public identity that may. If none may, the old one stays.
-    async fn read(self: Arc<Self>, partitions: Arc<Partitions>) {
-        for pool in partitions.pools() {
-            match read_attribute_types(pool).await {
-                Ok(types) if !types.is_empty() => {
-                    *self.schema.lock() = Some(Arc::new(Schema::new(&types)));
-                    debug!(types = types.len(), "read the schema");
-                    return;
+    fn start_read_if_due(&self) {
+        let now = Time::now();
+        let has_started = self.cache.0.send_if_modified(|state| {
+            let is_due = now >= state.next_read && !state.is_being_read;
+            if is_due {
+                state.is_being_read = true;
+                state.next_read = now + SCHEMA_LIFETIME;
+            }
+            is_due
+        });
+
+        if has_started {
+            tokio::spawn(self.clone().renew());
+        }
+    }
+
+    /// Reads the schema and stores it. If it cannot be read, the old one stays.
+    async fn renew(self) {
+        let began = Time::now();
+        let result = self.read().await;
+
+        self.cache.0.send_modify(|state| {
+            state.is_being_read = false;
+            match result {
+                Ok(Some(schema)) => {
+                    state.schema = Some(Arc::new(schema));
+                    state.read_at = began;
+                    debug!("read the schema");
                 }
-                Err(failure) if failure.is_outage() => {
-                    *self.next_read.lock() = Time::now() + RETRY_AFTER_OUTAGE;
-                }
-                Ok(_) | Err(_) => {}
+                Ok(None) => debug!("the schema is not readable, so a change drops its whole scope"),
+                Err(_) => state.next_read = state.next_read.min(Time::now() + RETRY_AFTER_OUTAGE),
+            }
+        });
+    }
+
+    /// Reads the subschema as the first public identity that may, and the other definitions as each
+    /// of them. Returns `None` if none may, and fails in an outage.
+    async fn read(&self) -> Result<Option<Schema>, Failure> {
+        let mut subschema = None;
+        for pool in self.partitions.pools() {
+            subschema = unless_refused(read_subschema(pool).await)?.flatten();
+            if subschema.is_some() {
+                break;
             }
         }
-        debug!("the schema is not readable, so a modify drops its whole scope");
+        let Some(subschema) = subschema else { return Ok(None) };
+
+        let Subschema { attribute_types, object_classes, content_rules, naming_contexts } =
+            subschema;
+        let mut schema = Schema::new(&attribute_types, &object_classes, &content_rules);
+        for identity in self.partitions.identities() {
+            let bind_name = identity.name.as_ref().map(|name| name.text());
+            let account = bind_name.filter(|name| Dn::parse(name).is_none());
+            let has_dynamic_groups = schema.has_class("groupofurls");
+            if account.is_none() && !has_dynamic_groups {
+                continue;
+            }
+
+            let Some(mut connection) = unless_refused(identity.pool.connect().await)? else {
+                continue;
+            };
+            if has_dynamic_groups {
+                for base in &naming_contexts {
+                    survey::find_dynamic_groups(&mut connection, base, &mut schema).await?;
+                }
+            }
+            // Active Directory's domain is its shortest naming context.
+            if let Some(name) = account
+                && let Some(base) = naming_contexts.iter().min_by_key(|base| base.len())
+            {
+                let account = (identity.partition, name);
+                survey::find_account(&mut connection, base, account, &mut schema).await?;
+            }
+            connection.close();
+        }
+        Ok(Some(schema))
     }
 }
 
-/// Reads the attribute types as the identity of `pool`, on a connection outside the pool.
-async fn read_attribute_types(pool: &Pool) -> Result<Vec<Definition>, Failure> {
+/// Reads the subschema as the identity of `pool`, on a connection outside the pool. Returns `None`
+/// if that identity may not.
+async fn read_subschema(pool: &Pool) -> Result<Option<Subschema>, Failure> {
     let mut connection = pool.connect().await?;
-    let types = subschema::definitions(&mut connection, "attributeTypes").await;
+    let subschema = Subschema::read(&mut connection).await?;
     connection.close();
-    types
+    Ok((!subschema.attribute_types.is_empty()).then_some(subschema))
+}
+
+/// Turns any failure but an outage into `None`, since another identity may fare better.
+fn unless_refused<T>(result: Result<T, Failure>) -> Result<Option<T>, Failure> {
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(failure) if failure.is_outage() => Err(failure),
+        Err(_) => Ok(None),
+    }
 }

@@ -1,7 +1,18 @@
-//! The directory's attribute types, by which a modify invalidates only what its attributes affect.
+//! What the directory defines, as far as it decides which answers a change alters: attribute types,
+//! object classes, dynamic groups, and the entries of the public accounts.
 
 mod cache;
+
+mod role;
+mod survey;
+
 mod types;
 
+mod attribute;
+
+mod names;
+
+pub use attribute::{Attribute, AttributeId, Kind, Matching};
 pub use cache::{SchemaCache, SchemaSource};
+pub use role::Role;
 pub use types::Schema;

@@ -1,216 +1,383 @@
-//! Tells which attributes a modify touches and which a filter tests.
+//! Resolves the names of attributes and classes, and hashes values as their matching rules allow.
 //!
-//! Both are given as OIDs, so that they can be compared although clients use aliases, supertypes
-//! and options. A modify cannot make an entry start or stop matching a filter if the two sets share
-//! no OID. Where that reasoning might not hold, the result is `None`, and the caller must treat the
-//! modify as affecting every search in whose scope its entry lies.
+//! Clients use aliases, OIDs, supertypes and options, and spell values in many ways. Filters and
+//! changes are both reduced to IDs and hashes here, so that they can be compared.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 
-use crate::ldap::ber::Element;
-use crate::ldap::{Definition, filter};
+use super::attribute::{Attribute, AttributeId, Matching};
+use super::names;
+use crate::cache::Partition;
+use crate::ldap::{Definition, Dn, value_skeleton};
+use crate::proxy::invalidation::hash::{NameHash, ValueHash, name_hash, short_hash};
 
-/// How long a chain of supertypes may be. The limit also ends a cycle.
-const MAX_CHAIN_LEN: usize = 16;
-/// How many different attributes a filter may test, and still get a tag for each. A *tag* is a hash
-/// by which the invalidation table tracks one thing that an answer depends on.
-const MAX_TESTED: usize = 32;
+/// How many supertypes or superclasses are followed. The limit also ends a cycle.
+const MAX_ANCESTORS: usize = 64;
 
-/// Changing one of these changes other attributes, or what the entry is, or who may see it.
-const ATTRIBUTES_WITH_SIDE_EFFECTS: [&str; 11] = [
-    "objectclass",
-    "userpassword",
-    "aci",
-    "memberurl",
-    "unicodepwd",
-    "pwdlastset",
-    "useraccountcontrol",
-    "lockouttime",
-    "grouptype",
-    "primarygroupid",
-    "ntsecuritydescriptor",
-];
-
-/// The syntaxes whose values name an entry. Servers derive back links from such values.
-const REFERENCE_SYNTAXES: [&str; 5] = [
-    "1.3.6.1.4.1.1466.115.121.1.12", // DN
-    "1.3.6.1.4.1.1466.115.121.1.34", // Name and Optional UID
-    "1.2.840.113556.1.4.903",        // Active Directory: DN-Binary
-    "1.2.840.113556.1.4.904",        // Active Directory: DN-String
-    "1.2.840.113556.1.4.1221",       // Active Directory: OR-Name
-];
-
-/// A directory's attribute types.
+/// What one directory defines.
 #[derive(Default)]
 pub struct Schema {
-    /// Each type, under each of its names in lower case and under its OID.
-    types: HashMap<String, TypeInfo>,
+    /// The directory's dynamic groups, if it has any.
+    pub dynamic_groups: Option<DynamicGroups>,
+    /// The entries of those public accounts whose bind names are no DNs, as far as they were found.
+    pub account_entries: Vec<(Partition, NameHash)>,
+    types: HashMap<AttributeId, AttributeType>,
+    /// The ID of each type, under each of its names in lower case and under its OID.
+    type_ids: HashMap<String, AttributeId>,
+    /// Each class, under the hash of its OID, which is also its hash as a value of `objectClass`.
+    classes: HashMap<ValueHash, Class>,
+    /// The hash of each class, under each of its names in lower case and under its OID.
+    class_hashes: HashMap<String, ValueHash>,
 }
 
-/// What invalidation needs to know of one attribute type.
-#[derive(Clone)]
-struct TypeInfo {
-    /// The type's own OID, and then those of its supertypes.
-    oids: Vec<String>,
-    /// Whether modifying it changes nothing else that a client sets or tests.
-    has_no_side_effects: bool,
-    /// Whether its values, and those of its subtypes, change only when they are modified.
-    changes_only_by_modify: bool,
+/// What the groups whose members are given by a search have in common.
+#[derive(Default)]
+pub struct DynamicGroups {
+    /// The attributes that those searches test or return, or `None` if they are not known.
+    pub inputs: Option<Vec<Attribute>>,
+    /// The attributes that those searches return, which the groups then show.
+    pub outputs: Vec<Attribute>,
+}
+
+/// An attribute type in the schema.
+struct AttributeType {
+    attribute: Attribute,
+    /// The name by which the proxy asks for it.
+    name: String,
+    /// The IDs of the types that are derived from it, directly or not.
+    subtypes: Vec<AttributeId>,
+}
+
+/// An object class in the schema.
+struct Class {
+    /// Its OID and its names.
+    names: Vec<String>,
+    /// The hashes of the class itself and of its superclasses.
+    lineage: Vec<ValueHash>,
+    /// The attributes that the class itself or its content rule allows, or `None` for any.
+    allowed: Option<HashSet<AttributeId>>,
 }
 
 impl Schema {
-    /// Builds the schema from the `attributeTypes` of a subschema entry.
-    pub fn new(definitions: &[Definition]) -> Self {
-        let mut by_name = HashMap::new();
-        for definition in definitions {
-            for name in &definition.names {
-                by_name.insert(name, definition);
+    /// Builds the schema from the `attributeTypes`, `objectClasses` and `dITContentRules` of a
+    /// subschema entry.
+    pub fn new(types: &[Definition], classes: &[Definition], rules: &[Definition]) -> Self {
+        let mut schema = Self::default();
+        schema.add_types(types);
+        schema.add_classes(classes, rules);
+
+        // OpenLDAP leaves these out of its subschema, though `+` brings them.
+        for name in ["entrycsn", "contextcsn"] {
+            if !schema.type_ids.contains_key(name) {
+                let names = vec![name.to_owned()];
+                let definition = Definition { names, is_operational: true, ..Default::default() };
+                schema.add_type(&[&definition]);
             }
         }
-
-        // A filter on a supertype also tests its subtypes, whose values the server may derive.
-        let mut oids_with_derived_values = HashSet::new();
-        for definition in definitions {
-            let chain = with_supertypes(definition, &by_name);
-            if chain.iter().any(|member| member.is_derived) {
-                oids_with_derived_values.extend(chain.into_iter().map(oid_of));
-            }
-        }
-
-        let mut types = HashMap::new();
-        for definition in definitions {
-            let chain = with_supertypes(definition, &by_name);
-            let is_chain_complete = chain.last().is_some_and(|top| top.superior.is_none());
-            let any_has_side_effects = chain.iter().any(|member| has_side_effects(member));
-            // Active Directory's `anr` stands for many attributes.
-            let is_anr = definition.names.iter().any(|name| name == "anr");
-            let has_derived_values = oids_with_derived_values.contains(oid_of(definition));
-
-            let info = TypeInfo {
-                oids: chain.iter().map(|member| oid_of(member).clone()).collect(),
-                has_no_side_effects: is_chain_complete && !any_has_side_effects,
-                changes_only_by_modify: !has_derived_values && !is_anr,
-            };
-            for name in &definition.names {
-                types.insert(name.clone(), info.clone());
-            }
-        }
-        Self { types }
+        schema
     }
 
-    /// Returns the OIDs of the `modified` attributes and of their supertypes, sorted. Returns
-    /// `None` if one is unknown or has side effects.
-    pub fn touched_by(&self, modified: &[String]) -> Option<Vec<String>> {
-        let mut oids = BTreeSet::new();
-        for name in modified {
-            let info = self.find(name.as_bytes())?;
-            if !info.has_no_side_effects {
-                return None;
-            }
-            oids.extend(&info.oids);
-        }
-        Some(oids.into_iter().cloned().collect())
+    /// Tells whether it has no attribute types, because the directory's could not be read.
+    pub fn is_empty(&self) -> bool {
+        self.types.is_empty()
     }
 
-    /// Returns the OIDs of the attributes that `filter` tests, sorted. Returns `None` if there are
-    /// too many, or if its result could change without a modify of one of them.
-    ///
-    /// The filter must have passed [`filter::check`].
-    pub fn tested_by(&self, filter: Element) -> Option<Vec<&str>> {
-        let mut names = Vec::new();
-        filter::tested_attributes(filter, &mut names)?;
+    /// Returns the ID of `objectClass`.
+    pub fn object_class_id(&self) -> AttributeId {
+        self.type_ids.get("objectclass").copied().unwrap_or_default()
+    }
 
-        let mut oids = BTreeSet::new();
-        for name in names {
-            let info = self.find(name)?;
-            if !info.changes_only_by_modify {
-                return None;
-            }
-            oids.insert(info.oids[0].as_str());
+    /// Returns the ID of `memberOf`.
+    pub fn member_of_id(&self) -> AttributeId {
+        self.type_ids.get("memberof").copied().unwrap_or_default()
+    }
+
+    /// Returns the type that an attribute description names. Options are ignored, since a filter on
+    /// `cn` also matches `cn;lang-de`.
+    pub fn attribute(&self, description: &[u8]) -> Attribute {
+        let name = description.split(|&byte| byte == b';').next().unwrap_or_default();
+        let name = String::from_utf8_lossy(name).to_ascii_lowercase();
+
+        match self.type_ids.get(&name).and_then(|&id| self.attribute_by_id(id)) {
+            Some(attribute) => attribute,
+            None => Attribute::unknown(name),
+        }
+    }
+
+    /// Returns the type that an attribute description names, and then its subtypes. A filter or an
+    /// attribute list with that description covers them all.
+    pub fn with_subtypes(&self, description: &[u8]) -> impl Iterator<Item = Attribute> + use<'_> {
+        let attribute = self.attribute(description);
+        let subtypes = self.types.get(&attribute.id).into_iter().flat_map(|it| &it.subtypes);
+        std::iter::once(attribute).chain(subtypes.filter_map(|&id| self.attribute_by_id(id)))
+    }
+
+    /// Returns the type with this ID, if the schema has it.
+    pub fn attribute_by_id(&self, id: AttributeId) -> Option<Attribute> {
+        Some(self.types.get(&id)?.attribute)
+    }
+
+    /// Returns the name of the type with this ID, if the schema has it.
+    pub fn name_of(&self, id: AttributeId) -> Option<&str> {
+        Some(&self.types.get(&id)?.name)
+    }
+
+    /// Returns the types by which clients usually look up one entry or a few.
+    pub fn identifying_attributes(&self) -> impl Iterator<Item = Attribute> {
+        self.known_among(names::IDENTIFYING)
+    }
+
+    /// Returns the types that list a group's members.
+    pub fn member_lists(&self) -> impl Iterator<Item = Attribute> {
+        self.known_among(names::MEMBER_LISTS)
+    }
+
+    /// Returns the types that tell of an entry's children.
+    pub fn subordinate_counts(&self) -> impl Iterator<Item = Attribute> {
+        self.known_among(names::SUBORDINATES)
+    }
+
+    /// Hashes a value of `attribute`, or an assertion about one. Returns `None` if some server might
+    /// take it for equal to a value with another hash.
+    pub fn hash_value(&self, attribute: Attribute, value: &[u8]) -> Option<ValueHash> {
+        if attribute.matching == Matching::Name {
+            return Some(name_hash(&Self::link_target(value)?));
         }
 
-        if oids.len() > MAX_TESTED {
+        // Samba ends a value at its first NUL.
+        let text = str::from_utf8(value).ok().filter(|text| !text.contains('\0'))?;
+        match attribute.matching {
+            Matching::Text => Some(short_hash([value_skeleton(text)])),
+            // Samba also reads octal and hexadecimal, and joins numbers that differ by 2^32.
+            Matching::Integer if text.parse::<i32>().ok()?.to_string() == text => {
+                Some(short_hash([text]))
+            }
+            Matching::Class => self.class_hashes.get(&text.to_ascii_lowercase()).copied(),
+            _ => None,
+        }
+    }
+
+    /// Returns the entry that a value of a link names, unless that is in doubt.
+    pub fn link_target(value: &[u8]) -> Option<Dn> {
+        // A Name and Optional UID may end in a bit string, as in `cn=a#'01'B`.
+        if value.ends_with(b"'B") {
             return None;
         }
-        Some(oids.into_iter().collect())
+
+        // Active Directory's DN-Binary is `B:LENGTH:HEX:DN`.
+        match value.strip_prefix(b"B:") {
+            Some(rest) => Dn::parse_returned(rest.splitn(3, |&byte| byte == b':').nth(2)?),
+            None => Dn::parse_returned(value),
+        }
     }
 
-    /// Looks up an attribute description. Options are ignored, since a filter on `cn` also matches
-    /// `cn;lang-de`.
-    fn find(&self, description: &[u8]) -> Option<&TypeInfo> {
-        let name = str::from_utf8(description).ok()?.split(';').next()?;
-        self.types.get(&name.to_ascii_lowercase())
+    /// Returns the hash of a class, and those of its superclasses.
+    pub fn lineage(&self, class: ValueHash) -> &[ValueHash] {
+        self.classes.get(&class).map_or(&[], |class| &class.lineage)
+    }
+
+    /// Lists the names of the class `name`, which must be in lower case, and of its superclasses.
+    pub fn names_in_lineage(&self, name: &str) -> impl Iterator<Item = &str> {
+        let lineage = self.class_hashes.get(name).map_or(&[][..], |&class| self.lineage(class));
+        let classes = lineage.iter().filter_map(|class| self.classes.get(class));
+        classes.flat_map(|class| &class.names).map(String::as_str)
+    }
+
+    /// Tells whether the schema has a class with this name, which must be in lower case.
+    pub fn has_class(&self, name: &str) -> bool {
+        self.class_hashes.contains_key(name)
+    }
+
+    /// Tells whether any entry might be a template whose attributes others show, as in 389 DS.
+    pub fn has_class_of_service(&self) -> bool {
+        self.has_class("costemplate")
+    }
+
+    /// Tells whether an entry with `classes`, superclasses included, may have `attribute`.
+    pub fn allows(&self, classes: &[ValueHash], attribute: Attribute) -> bool {
+        let class_allows = |class| {
+            let allowed = self.classes.get(class).and_then(|class| class.allowed.as_ref());
+            allowed.is_none_or(|allowed| allowed.contains(&attribute.id))
+        };
+        attribute.is_derived || attribute.lists_groups || classes.iter().any(class_allows)
+    }
+
+    /// Returns the types with these names that the schema has.
+    fn known_among(&self, names: &'static [&str]) -> impl Iterator<Item = Attribute> {
+        names.iter().map(|name| self.attribute(name.as_bytes())).filter(|it| it.is_known)
+    }
+
+    fn add_types(&mut self, definitions: &[Definition]) {
+        let by_name = index_by_name(definitions);
+        let mut subtypes: HashMap<_, Vec<_>> = HashMap::new();
+
+        for definition in definitions {
+            let chain = with_ancestors(definition, &by_name);
+            for supertype in &chain[1..] {
+                subtypes.entry(oid_hash(supertype)).or_default().push(oid_hash(definition));
+            }
+            self.add_type(&chain);
+        }
+
+        for (id, attribute_type) in &mut self.types {
+            attribute_type.subtypes = subtypes.remove(id).unwrap_or_default();
+        }
+    }
+
+    /// Adds the first type in `chain`, which goes on with its supertypes.
+    fn add_type(&mut self, chain: &[&Definition]) {
+        let attribute = Attribute::new(chain);
+        let names = &chain[0].names;
+        self.type_ids.extend(names.iter().map(|name| (name.clone(), attribute.id)));
+
+        let name = names.get(1).unwrap_or(&names[0]).clone();
+        self.types.insert(attribute.id, AttributeType { attribute, name, subtypes: Vec::new() });
+    }
+
+    fn add_classes(&mut self, definitions: &[Definition], content_rules: &[Definition]) {
+        let by_name = index_by_name(definitions);
+        let content_rules = index_by_name(content_rules);
+
+        for definition in definitions {
+            // Active Directory gives a class the attributes of its auxiliary classes, without
+            // listing those in each entry.
+            let mut sources = vec![definition];
+            if let Some(&rule) = content_rules.get(&definition.names[0]) {
+                sources.push(rule);
+                sources.extend(rule.auxiliary_classes.iter().filter_map(|name| by_name.get(name)));
+            }
+            let attribute_names = sources.iter().flat_map(|source| &source.attributes);
+            let allowed = attribute_names.filter_map(|name| self.type_ids.get(name)).copied();
+            let allows_any = definition.names.iter().any(|name| name == "extensibleobject");
+
+            let class = Class {
+                names: definition.names.clone(),
+                lineage: with_ancestors(definition, &by_name).into_iter().map(oid_hash).collect(),
+                allowed: (!allows_any).then(|| allowed.collect()),
+            };
+            let hash = oid_hash(definition);
+            self.class_hashes.extend(definition.names.iter().map(|name| (name.clone(), hash)));
+            self.classes.insert(hash, class);
+        }
     }
 }
 
-/// Returns a definition's OID, which is the first of its names.
-fn oid_of(definition: &Definition) -> &String {
-    &definition.names[0]
+/// Hashes a definition's OID, which is the first of its names.
+fn oid_hash(definition: &Definition) -> u32 {
+    short_hash([&definition.names[0]])
 }
 
-/// Returns `definition` and then its supertypes, as far as they are known.
-fn with_supertypes<'a>(
+/// Returns each definition under each of its names and under its OID.
+fn index_by_name(definitions: &[Definition]) -> HashMap<&String, &Definition> {
+    definitions.iter().flat_map(|it| it.names.iter().map(move |name| (name, it))).collect()
+}
+
+/// Returns `definition` and then its supertypes or superclasses, nearest first, as far as they are
+/// known.
+fn with_ancestors<'a>(
     definition: &'a Definition,
     by_name: &HashMap<&String, &'a Definition>,
 ) -> Vec<&'a Definition> {
-    let supertype_of = |subtype: &&Definition| by_name.get(subtype.superior.as_ref()?).copied();
-    std::iter::successors(Some(definition), supertype_of).take(MAX_CHAIN_LEN).collect()
+    let mut found = vec![definition];
+    let mut next = 0;
+    while next < found.len().min(MAX_ANCESTORS) {
+        let superiors = &found[next].superiors;
+        found.extend(superiors.iter().filter_map(|name| by_name.get(name)).take(MAX_ANCESTORS));
+        next += 1;
+    }
+    found
 }
 
-/// Tells whether a modify of this type may change more than its own values.
-fn has_side_effects(definition: &Definition) -> bool {
-    let is_listed = |name: &String| ATTRIBUTES_WITH_SIDE_EFFECTS.contains(&name.as_str());
-    let is_reference = |syntax: &String| {
-        // A length limit in braces may follow the OID.
-        let oid = syntax.split('{').next().unwrap_or_default();
-        REFERENCE_SYNTAXES.contains(&oid)
-    };
-
-    definition.is_derived
-        || definition.names.iter().any(is_listed)
-        || definition.syntax.as_ref().is_some_and(is_reference)
+#[cfg(any(test, fuzzing))]
+impl Schema {
+    /// Makes a small schema for tests, with a person's and a group's attributes.
+    pub fn example() -> Self {
+        let parse = |lines: &[&str]| -> Vec<_> {
+            let texts = lines.iter().map(|it| it.replace('#', "1.3.6.1.4.1.1466.115.121.1."));
+            texts.map(|text| Definition::parse(text.as_bytes()).unwrap()).collect()
+        };
+        let types = parse(&[
+            "( 1 NAME 'name' EQUALITY caseIgnoreMatch SYNTAX #15{99} )",
+            "( 2 NAME ( 'sn' 'surname' ) SUP name )",
+            "( 3 NAME 'cn' SUP name )",
+            "( 4 NAME 'uid' SYNTAX #15 )",
+            "( 5 NAME 'mail' SYNTAX #26 )",
+            "( 6 NAME 'uidNumber' SYNTAX #27 )",
+            "( 7 NAME 'userPassword' SYNTAX #15 )",
+            "( 8 NAME 'member' SYNTAX #12 )",
+            "( 9 NAME 'memberOf' SYNTAX #12 USAGE dSAOperation )",
+            "( 10 NAME 'objectClass' )",
+            "( 11 NAME 'sounds' EQUALITY soundexMatch SYNTAX #15 )",
+            "( 12 NAME 'loop' SUP loop )",
+        ]);
+        let classes = parse(&[
+            "( 20 NAME 'top' MUST objectClass )",
+            "( 21 NAME 'person' SUP top MAY ( cn $ sn $ uid $ mail $ userPassword ) )",
+            "( 22 NAME 'groupOfNames' SUP top MAY ( cn $ member ) )",
+            "( 23 NAME 'posix' SUP top AUXILIARY MAY uidNumber )",
+        ]);
+        Self::new(&types, &classes, &parse(&["( 21 NAME 'person' AUX posix )"]))
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::ldap::{ber::Reader, filter_text};
 
-    fn schema() -> Schema {
-        let definitions = [
-            "( 1 NAME 'name' )",
-            "( 2 NAME ( 'sn' 'surname' ) SUP name )",
-            "( 3 NAME 'mail' )",
-            "( 4 NAME 'link' SYNTAX 1.3.6.1.4.1.1466.115.121.1.12{99} )",
-            "( 5 NAME 'manager' SUP link )",
-            "( 6 NAME 'stamp' USAGE directoryOperation )",
-            "( 7 NAME 'l' )",
-            "( 8 NAME 'c-l' SUP l COLLECTIVE )",
-            "( 9 NAME 'loop' SUP loop )",
-        ];
-        Schema::new(&definitions.map(|it| Definition::parse(it.as_bytes()).unwrap()))
+    fn hash(attribute: &str, value: &str) -> Option<ValueHash> {
+        let schema = Schema::example();
+        schema.hash_value(schema.attribute(attribute.as_bytes()), value.as_bytes())
     }
 
     #[test]
-    fn a_modify_touches_supertypes_and_is_in_doubt_where_it_may_reach_further() {
-        let touched = |name: &str| schema().touched_by(&[name.to_owned()]).map(|it| it.join(" "));
-        assert_eq!(touched("SURNAME;lang-de").as_deref(), Some("1 2"));
-        assert_eq!(
-            ["manager", "stamp", "c-l", "loop", "unknown"].map(touched),
-            [const { None }; 5]
-        );
-    }
-
-    #[test]
-    fn a_filter_is_in_doubt_where_it_may_change_without_a_modify_of_its_attributes() {
-        let tested = |text: &str| {
-            let filter = filter_text::encode(text).unwrap();
-            schema().tested_by(Reader::new(&filter).element().unwrap()).map(|it| it.join(" "))
+    fn a_description_covers_its_type_and_subtypes_under_any_name() {
+        let schema = Schema::example();
+        let names = |description: &str| -> Vec<_> {
+            let types = schema.with_subtypes(description.as_bytes());
+            types.filter_map(|attribute| schema.name_of(attribute.id)).collect()
         };
-        assert_eq!(tested("(&(!(Mail=*))(|(2=a*)(surname>=b)))").as_deref(), Some("2 3"));
-        assert_eq!(
-            ["(stamp=1)", "(l=a)", "(sn:dn:=a)", "(unknown=*)"].map(tested),
-            [const { None }; 4]
-        );
+        assert_eq!(names("SURNAME;lang-de"), ["sn"]);
+        assert_eq!(names("1"), ["name", "sn", "cn"]);
+        assert!(names("unknown").is_empty());
+    }
+
+    #[test]
+    fn values_that_a_rule_joins_have_one_hash() {
+        for (attribute, value, same) in [
+            ("sn", "Lee-Ann ", "LEE ANN"),
+            ("member", "UID=A, dc=org", "<GUID=1>;userid=a,DC=org"),
+            ("member", "uid=a,dc=org", "B:2:ff:uid=a,dc=org"),
+            ("objectClass", "Person", "21"),
+        ] {
+            assert_eq!(hash(attribute, value).unwrap(), hash(attribute, same).unwrap());
+        }
+        assert_ne!(hash("uidNumber", "-7").unwrap(), hash("uidNumber", "7").unwrap());
+    }
+
+    #[test]
+    fn a_value_that_is_secret_or_in_doubt_has_no_hash() {
+        for (attribute, value) in [
+            ("userPassword", "a"),
+            ("sounds", "a"),
+            ("unknown", "a"),
+            ("sn", "a\0b"),
+            ("uidNumber", "010"),
+            ("uidNumber", "2147483650"),
+            ("member", "<GUID=1>"),
+            ("member", "cn=a#'01'B"),
+            ("objectClass", "unknown"),
+        ] {
+            assert_eq!(hash(attribute, value), None, "{attribute}: {value}");
+        }
+    }
+
+    #[test]
+    fn classes_allow_their_attributes_those_of_their_content_rule_and_derived_ones() {
+        let schema = Schema::example();
+        let classes = schema.lineage(hash("objectClass", "person").unwrap());
+
+        let is_allowed = |name: &str| schema.allows(classes, schema.attribute(name.as_bytes()));
+        assert_eq!(["objectClass", "mail", "uidNumber", "memberOf"].map(is_allowed), [true; 4]);
+        assert!(!is_allowed("member"));
     }
 }

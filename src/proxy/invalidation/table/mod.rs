@@ -1,175 +1,142 @@
 //! The table that tells whether a change has invalidated an answer.
 //!
-//! A change searches for nothing and removes nothing. Each answer has a few tags, which stand for
-//! what it depends on, such as "the subtree of `ou=people`". A change stamps its time on the tags
-//! that it affects. An answer is invalidated if one of its tags was stamped since its request went
-//! upstream. The same test keeps a fetch that a write overtook out of the cache.
+//! A change searches for nothing and removes nothing. It is appended to a log, and *stamps* a few
+//! *tags*: hashes of things that answers depend on. The first lookup of an answer after a change
+//! finds the changes that have stamped one of the answer's own tags, and asks whether one of those
+//! can have altered it. The same test keeps a fetch that a write overtook out of the cache.
 //!
-//! A tag is the hash of a DN and an aspect, used as an index into a fixed array of times. A
-//! collision only invalidates an answer early.
-//!
-//! | Change | The aspects that it stamps, on each base and scope that covers its entry |
-//! |---|---|
-//! | an add, or any change to the entry | the scope |
-//! | a modify | the scope with each changed attribute, and the scope with `*` |
-//! | a purge | the scope, in a range of its own; also `below`, on the purged DN |
+//! An answer's tags are worked out only then, so a directory that never changes needs none.
 
 mod unproven;
 
-use std::hash::{BuildHasher, Hash, Hasher};
+mod log;
+
+mod drops;
+mod tags;
+
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Notify;
 
-use super::change::Change;
-use super::dependencies::{ModifyDependencies, Region};
-use crate::cache::{Answer, Tag, Tags};
+use super::dependencies::{self, Dependencies};
+use super::hash::NameHash;
+use super::schema::{Schema, SchemaCache};
+use crate::cache::{Answer, Key, Tag};
 use crate::clock::{AtomicTime, Time};
-use crate::ldap::{Dn, Scope};
-use unproven::UnprovenWrites;
+use crate::ldap::Search;
+use drops::Drops;
+pub use drops::Note;
+pub use log::Effect;
+use log::{ChangeLog, Position, Record};
+use tags::{Aspect, IndexedAttribute, TaggedNames, Tagger};
+use unproven::{UnprovenWrite, UnprovenWrites};
 
-/// The tag that every change stamps, except an unproven write: one by a client that is not known to
-/// have write rights.
-const ANY_CHANGE: Tag = 0;
-/// The tag of a change that may have altered anything.
-const EVERYTHING: Tag = 1;
-/// The tag that every purge stamps.
-const ANY_PURGE: Tag = 2;
-/// The hashed tags of purges. They lie apart from those of writes, since purges also invalidate
-/// answers whose rule ignores writes.
-const PURGE_TAGS: Range<Tag> = 3..1 << 12;
-/// The hashed tags of writes and of the change feed.
-const WRITE_TAGS: Range<Tag> = PURGE_TAGS.end..1 << 17;
+/// How many slots the tags share for the quick test of whether they were stamped.
+const SLOT_COUNT: usize = 1 << 14;
 
-/// The aspect of a DN that stands for every base at or below it.
-const BELOW: &str = "below";
-/// The name that stands for every attribute.
-const ANY_ATTRIBUTE: &str = "*";
+/// By the values of how many attributes answers are indexed. Those that look entries up by any
+/// further one are checked against every change in their scope.
+const MAX_INDEXED_ATTRIBUTES: usize = 64;
 
-/// A hash of a DN that is the same for all its spellings. See [`Dn::skeleton`].
-type DnHash = u64;
+/// Bounds one check of one answer: the changes that it looks at, times the terms of the filter.
+const MAX_COMPARISONS: usize = 1 << 16;
 
-/// The time of the last change for each tag. There is one table for the whole process.
+/// How many changes a fetch is compared with before it counts as overtaken.
+const MAX_CHANGES_DURING_FETCH: usize = 32;
+
+/// The value of an answer's `valid_at_change_count` once it is known to be invalidated.
+const INVALIDATED: u64 = u64::MAX;
+
+/// The recent changes, and what they mean for each answer. There is one for the whole process.
 pub struct InvalidationTable {
-    /// When each tag was last stamped.
-    stamps: Box<[AtomicTime]>,
-    /// How many changes were applied. It is raised after a change's stamps are in place.
+    /// How many changes were applied, which is the number of the last. It is raised after that
+    /// change's stamps are in place.
     change_count: AtomicU64,
-    /// Keyed at random, because clients choose the names.
-    hasher: ahash::RandomState,
+    /// The latest time of any change in the log.
+    last_change_at: AtomicTime,
+    /// For each slot, the number of the last change that stamped one of its tags. This spares most
+    /// checks the lock.
+    slots: Box<[AtomicU64]>,
+    index: RwLock<Index>,
+    tagger: Tagger,
+    /// The schema of the directory in force.
+    schema: RwLock<Arc<SchemaCache>>,
     /// The latest period in which a write whose outcome is unknown may still take effect.
     pending_period: Mutex<Range<Time>>,
-    /// The writes that any client can cause, which are kept out of `stamps`.
+    /// The writes that any client can cause, which are kept out of the log.
     unproven_writes: UnprovenWrites,
+    drops: Drops,
+    /// Wakes the sweep when the log has filled a segment.
+    has_grown: Notify,
+}
+
+/// The log, and the attributes by whose values its records are indexed.
+#[derive(Default)]
+struct Index {
+    log: ChangeLog,
+    attributes: Vec<IndexedAttribute>,
 }
 
 impl Default for InvalidationTable {
     fn default() -> Self {
         Self {
-            stamps: (0..WRITE_TAGS.end).map(|_| AtomicTime::default()).collect(),
             change_count: AtomicU64::new(0),
-            hasher: ahash::RandomState::new(),
+            last_change_at: AtomicTime::default(),
+            slots: (0..SLOT_COUNT).map(|_| AtomicU64::new(0)).collect(),
+            index: RwLock::default(),
+            tagger: Tagger::default(),
+            schema: RwLock::default(),
             pending_period: Mutex::default(),
             unproven_writes: UnprovenWrites::default(),
+            drops: Drops::default(),
+            has_grown: Notify::new(),
         }
     }
 }
 
 impl InvalidationTable {
-    /// Returns the tags for an answer that depends on `region`.
-    ///
-    /// Without `invalidate_on_write`, only purges invalidate it. Without `dependencies`, every
-    /// modify in its region does.
-    pub fn tags_for(
-        &self,
-        region: Region,
-        invalidate_on_write: bool,
-        dependencies: Option<ModifyDependencies>,
-    ) -> Tags {
-        let (base, scope) = match region {
-            Region::Anywhere if invalidate_on_write => return Tags::new(vec![ANY_CHANGE]),
-            Region::Anywhere => return Tags::new(vec![ANY_PURGE]),
-            Region::Scope(base, scope) => (base, scope),
-            Region::MissingBase(base) => (base, Scope::Base),
-        };
-        let path = self.path_to(base);
-        let base = path[path.len() - 1];
-
-        // A purge at or above the base, or of an entry within the scope.
-        let mut tags: Vec<_> = path.iter().map(|&dn| self.tag(PURGE_TAGS, dn, BELOW)).collect();
-        tags.push(self.tag(PURGE_TAGS, base, scope));
-        if !invalidate_on_write {
-            return Tags::new(tags);
-        }
-
-        // A change to the whole directory, or to a whole entry within the region.
-        tags.push(EVERYTHING);
-        match region {
-            Region::MissingBase(_) => {
-                tags.extend(path.iter().map(|&dn| self.tag(WRITE_TAGS, dn, scope)));
-            }
-            _ => tags.push(self.tag(WRITE_TAGS, base, scope)),
-        }
-
-        // A modify within the region. With dependencies, that is only one of an entry that the
-        // answer holds, of the base itself, or of an attribute that the filter tests.
-        let Some(ModifyDependencies { entries, attributes }) = dependencies else {
-            tags.push(self.modify_tag(base, scope, ANY_ATTRIBUTE));
-            return Tags::new(tags);
-        };
-        for entry in &entries {
-            tags.push(self.modify_tag(self.hash_of(entry), Scope::Base, ANY_ATTRIBUTE));
-        }
-        tags.push(self.modify_tag(base, Scope::Base, ANY_ATTRIBUTE));
-        for attribute in attributes {
-            tags.push(self.modify_tag(base, scope, attribute));
-        }
-        Tags::new(tags)
+    /// Has all later checks use the schema in `cache`.
+    pub(super) fn use_schema(&self, cache: Arc<SchemaCache>) {
+        *self.schema.write() = cache;
     }
 
-    /// Stamps `at` on the tags that `change` affects. `pending_for` is for how long after that the
-    /// change may yet take effect. The attributes of a modify must be given as OIDs.
-    pub(super) fn apply(&self, change: &Change, at: Time, pending_for: Duration) {
-        let period = at..at + pending_for;
-        if !matches!(change, Change::UnprovenWrite(_)) {
-            self.extend_pending_period(period.clone());
-            self.stamp(ANY_CHANGE, at);
-        }
+    /// Applies the `effects` of one change, to the answers that were requested up to `note.at`.
+    /// `pending_for` is for how long after that the change may yet take effect.
+    pub(super) fn apply(&self, effects: Vec<Effect>, note: Note, pending_for: Duration) {
+        let at = note.at;
+        self.extend_pending_period(at..at + pending_for);
 
-        match change {
-            Change::UnprovenWrite(dn) => self.unproven_writes.insert(dn, period),
-            Change::Everything => self.stamp(EVERYTHING, at),
-            Change::Attributes(dn, attributes) => {
-                for (base, scope) in self.scopes_covering(dn) {
-                    for attribute in attributes {
-                        self.stamp(self.modify_tag(base, scope, attribute), at);
-                    }
-                    self.stamp(self.modify_tag(base, scope, ANY_ATTRIBUTE), at);
-                }
+        let note = Arc::new(note);
+        let schema = self.schema();
+        let mut index = self.index.write();
+        self.last_change_at.advance(at);
+        let number = self.change_count.load(Ordering::SeqCst) + 1;
+        let position = Position { number, time: self.last_change_at.get() };
+
+        for effect in effects {
+            let tags = self.tagger.tags(index.aspects_of(&effect, &schema));
+            for &tag in &tags {
+                self.slot(tag).store(number, Ordering::SeqCst);
             }
-            Change::Entry(dn) => {
-                for (base, scope) in self.scopes_covering(dn) {
-                    self.stamp(self.tag(WRITE_TAGS, base, scope), at);
-                }
-            }
-            Change::Purge(dn) => {
-                self.stamp(ANY_PURGE, at);
-                for (base, scope) in self.scopes_covering(dn) {
-                    self.stamp(self.tag(PURGE_TAGS, base, scope), at);
-                }
-                self.stamp(self.tag(PURGE_TAGS, self.hash_of(dn), BELOW), at);
+            if index.log.push(position, Record { effect, at, note: Arc::clone(&note) }, &tags) {
+                self.has_grown.notify_one();
             }
         }
+        self.change_count.store(number, Ordering::SeqCst);
+    }
 
+    /// Applies an unproven write to the entry `name`. Answers that were requested up to the start of
+    /// `period` are invalidated, and those up to its end are provisional.
+    pub(super) fn apply_unproven(&self, name: NameHash, period: Range<Time>, note: Note) {
+        self.unproven_writes.insert(name, UnprovenWrite { period, note: Arc::new(note) });
+
+        // Only the holder of this lock may raise the count.
+        let _index = self.index.write();
         self.change_count.fetch_add(1, Ordering::SeqCst);
-    }
-
-    /// Lets tests and fuzz targets stamp a change at a time of their choice.
-    #[cfg(any(test, fuzzing))]
-    pub fn apply_in_test(&self, change: &Change, at: Time, pending_for: Duration) {
-        self.apply(change, at, pending_for);
     }
 
     /// Tells whether a change has invalidated `answer` since its request went upstream. While no
@@ -177,30 +144,45 @@ impl InvalidationTable {
     #[inline]
     pub fn is_invalidated(&self, answer: &Answer) -> bool {
         let change_count = self.change_count.load(Ordering::SeqCst);
-        if answer.tags.valid_at_change_count.load(Ordering::Relaxed) == change_count {
-            return false;
-        }
-
-        let requested_at = answer.content.requested_at;
-        if self.is_stamped_since(&answer.tags, requested_at) {
-            return true;
-        }
-        if self.unproven_writes_to(answer).is_some_and(|writes| writes.start >= requested_at) {
-            return true;
-        }
-
-        answer.tags.valid_at_change_count.store(change_count, Ordering::Relaxed);
-        false
+        let valid_at = answer.tags.valid_at_change_count.load(Ordering::Relaxed);
+        valid_at != change_count && self.check(answer, valid_at, change_count)
     }
 
-    /// Tells whether one of `tags` was stamped at or after `time`.
-    pub fn is_stamped_since(&self, tags: &Tags, time: Time) -> bool {
-        tags.list.iter().any(|&tag| self.stamps[tag as usize].get() >= time)
+    /// Returns what last invalidated an answer for `key`, if that is remembered.
+    pub fn last_drop(&self, key: &[u8]) -> Option<Arc<Note>> {
+        self.drops.get(key)
     }
 
     /// Tells whether any change but an unproven write was applied at or after `time`.
     pub fn has_changes_since(&self, time: Time) -> bool {
-        self.stamps[ANY_CHANGE as usize].get() >= time
+        self.last_change_at.get() >= time
+    }
+
+    /// Returns a number that is raised by every change, unproven writes included.
+    pub fn change_count(&self) -> u64 {
+        self.change_count.load(Ordering::SeqCst)
+    }
+
+    /// Tells whether a change is likely to invalidate the answer for `key`, whose fetch `began`
+    /// before it. Only the answer itself can tell for sure.
+    pub fn is_overtaken(&self, key: &Key, began: Time, heeds_writes: bool) -> bool {
+        if !self.has_changes_since(began) {
+            return false;
+        }
+        let Some((partition, request)) = key.decode() else { return true };
+        let Ok(search) = Search::parse(&request) else { return true };
+
+        let schema = self.schema();
+        let index = self.index.read();
+        index.log.since(began).enumerate().any(|(count, record)| match &record.effect {
+            _ if count == MAX_CHANGES_DURING_FETCH => true,
+            Effect::Purge(_) => true,
+            _ if !heeds_writes => false,
+            Effect::Entry(change) => {
+                dependencies::may_overtake(change, &search, partition, &schema)
+            }
+            Effect::Partition(_) | Effect::RequestedSince(_) => true,
+        })
     }
 
     /// Returns the time until which a write of unknown outcome may yet outdate `answer`, if there
@@ -209,35 +191,150 @@ impl InvalidationTable {
     ///
     /// `was_checked_before` is true for an answer that does not come straight from the directory.
     pub fn provisional_until(&self, answer: &Answer, was_checked_before: bool) -> Option<Time> {
+        if !answer.tags.heeds_writes {
+            return None;
+        }
         let requested_at = answer.content.requested_at;
         let pending = self.pending_period.lock().clone();
 
         // Only the latest period is kept. A new answer that was requested before it may have
         // overlapped an earlier one, so it counts as exposed. An answer that was checked before has
-        // passed that test, and the stamps of the later writes invalidate it if they concern it.
-        let is_exposed = requested_at < pending.end
-            && (!was_checked_before || requested_at >= pending.start)
-            && is_invalidated_by_writes(&answer.tags);
+        // passed that test, and the later writes invalidate it if they concern it.
+        let is_exposed =
+            requested_at < pending.end && (!was_checked_before || requested_at >= pending.start);
 
-        match self.unproven_writes_to(answer) {
-            Some(unproven) if is_exposed => Some(unproven.end.min(pending.end)),
-            Some(unproven) => Some(unproven.end),
-            None if is_exposed => Some(pending.end),
-            None => None,
+        let unproven_end = self.unproven_writes.affecting(answer).map(|write| write.period.end);
+        [unproven_end, is_exposed.then_some(pending.end)].into_iter().flatten().min()
+    }
+
+    /// Completes when so many changes have come that every answer should be checked, before the log
+    /// forgets them.
+    pub async fn until_sweep_is_due(&self) {
+        self.has_grown.notified().await;
+    }
+
+    /// Checks `answer` against the changes after number `valid_at`, up to `change_count` at least,
+    /// and notes the result in it. Tells whether it is invalidated.
+    fn check(&self, answer: &Answer, valid_at: u64, change_count: u64) -> bool {
+        if valid_at == INVALIDATED {
+            return true;
+        }
+
+        let checked = Position { number: valid_at, time: answer.content.requested_at };
+        let cause = self.find_change(answer, checked).or_else(|| self.find_unproven_write(answer));
+
+        let result = if cause.is_some() { INVALIDATED } else { change_count };
+        answer.tags.valid_at_change_count.fetch_max(result, Ordering::Relaxed);
+        let Some(note) = cause else { return false };
+        self.drops.insert(&answer.key, note);
+        true
+    }
+
+    /// Returns the note of a change in the log that invalidates `answer`, if there is one.
+    fn find_change(&self, answer: &Answer, checked: Position) -> Option<Arc<Note>> {
+        if !self.has_changes_since(checked.time) {
+            return None;
+        }
+        let is_stamped = |tag: &Tag| self.slot(*tag).load(Ordering::SeqCst) > checked.number;
+
+        // The wide changes go first, since an answer that they invalidate needs no tags of its own.
+        let common_aspects = [Aspect::Purge, Aspect::Wide];
+        let common_count = if answer.tags.heeds_writes { 2 } else { 1 };
+        let common_tags = common_aspects[..common_count].iter().map(|&it| self.tagger.tag(it));
+        let stamped: Vec<_> = common_tags.filter(is_stamped).collect();
+        let wide_cause = self.find_among(&stamped, answer, checked);
+        if wide_cause.is_some() || !answer.tags.heeds_writes {
+            return wide_cause;
+        }
+
+        // Every change to a named entry stamps this.
+        if !is_stamped(&self.tagger.tag(Aspect::Always)) {
+            return None;
+        }
+        let stamped: Vec<_> = self.tags_of(answer).iter().copied().filter(is_stamped).collect();
+        self.find_among(&stamped, answer, checked)
+    }
+
+    /// Does what [`Self::find_change`] does, for the changes that have stamped one of `tags`.
+    fn find_among(&self, tags: &[Tag], answer: &Answer, checked: Position) -> Option<Arc<Note>> {
+        if tags.is_empty() {
+            return None;
+        }
+        let Some(mut records) = self.index.read().log.find(tags, checked) else {
+            return Some(Note::lost());
+        };
+        records.retain(|record| record.at >= checked.time);
+        if records.is_empty() {
+            return None;
+        }
+
+        let schema = self.schema();
+        let Some(dependencies) = Dependencies::of(&answer.key, &answer.content, &schema) else {
+            return Some(Note::lost());
+        };
+        let invalidates = |record: &&Arc<Record>| match &record.effect {
+            Effect::Entry(change) => {
+                let names = TaggedNames { tagger: &self.tagger, tags: self.tags_of(answer) };
+                dependencies.is_altered_by(change, &names)
+            }
+            Effect::Partition(partition) => *partition == dependencies.partition,
+            Effect::RequestedSince(since) => checked.time >= *since,
+            Effect::Purge(path) => dependencies.area.overlaps(path),
+        };
+
+        let max_records = MAX_COMPARISONS / dependencies.size();
+        match records.iter().take(max_records).find(invalidates) {
+            Some(record) => Some(Arc::clone(&record.note)),
+            None => (records.len() > max_records).then(Note::lost),
         }
     }
 
-    /// Returns the period in which unproven writes to the entries of `answer` may take effect.
-    /// Returns `None` if there are none, or if its rule ignores writes.
-    fn unproven_writes_to(&self, answer: &Answer) -> Option<Range<Time>> {
-        // Hits come here after every change, and there are seldom such writes. So the check that
-        // needs no pass over the tags goes first.
-        if self.unproven_writes.were_over_before(answer.content.requested_at)
-            || !is_invalidated_by_writes(&answer.tags)
-        {
+    /// Returns the note of an unproven write that invalidates `answer`, if there is one.
+    fn find_unproven_write(&self, answer: &Answer) -> Option<Arc<Note>> {
+        if !answer.tags.heeds_writes {
             return None;
         }
-        self.unproven_writes.affecting(answer)
+        let write = self.unproven_writes.affecting(answer)?;
+        (write.period.start >= answer.content.requested_at).then_some(write.note)
+    }
+
+    /// Returns the tags of `answer`, and works them out if this is the first time.
+    fn tags_of<'a>(&self, answer: &'a Answer) -> &'a [Tag] {
+        answer.tags.list.get_or_init(|| {
+            let schema = self.schema();
+            let aspects = match Dependencies::of(&answer.key, &answer.content, &schema) {
+                Some(it) => tags::of_answer(&it, |attribute| self.index_by(attribute, &schema)),
+                None => vec![Aspect::Always],
+            };
+            self.tagger.tags(aspects)
+        })
+    }
+
+    /// Makes all changes, past and future, stamp the values of an attribute. Tells whether it could.
+    fn index_by(&self, indexed: IndexedAttribute, schema: &Schema) -> bool {
+        if let Some(is_indexed) = self.index.read().has_or_lacks_room_for(indexed) {
+            return is_indexed;
+        }
+        let mut index = self.index.write();
+        if let Some(is_indexed) = index.has_or_lacks_room_for(indexed) {
+            return is_indexed;
+        }
+
+        let number = self.change_count.load(Ordering::SeqCst);
+        index.log.stamp_all(|record| {
+            let Effect::Entry(change) = &record.effect else { return Box::default() };
+            let tags = self.tagger.tags(tags::of_values(change, indexed, schema));
+            for &tag in &tags {
+                self.slot(tag).store(number, Ordering::SeqCst);
+            }
+            tags
+        });
+
+        // This stands in for the changes that the log has forgotten.
+        let any_value = self.tagger.tag(Aspect::Value(indexed.0, indexed.1.id, None));
+        self.slot(any_value).store(number, Ordering::SeqCst);
+        index.attributes.push(indexed);
+        true
     }
 
     /// Joins `period` to the pending period if the two overlap, and otherwise replaces that.
@@ -254,140 +351,34 @@ impl InvalidationTable {
         }
     }
 
-    /// Raises the time of `tag` to `at`, unless it is later already.
-    fn stamp(&self, tag: Tag, at: Time) {
-        self.stamps[tag as usize].advance(at);
+    fn slot(&self, tag: Tag) -> &AtomicU64 {
+        &self.slots[tag as usize % SLOT_COUNT]
     }
 
-    /// Lists each base and scope with which a search could find, or be based at, the entry `dn`.
-    fn scopes_covering(&self, dn: &Dn) -> impl Iterator<Item = (DnHash, Scope)> {
-        let upwards = self.path_to(dn).into_iter().rev();
-        upwards.enumerate().flat_map(|(levels_up, base)| {
-            let scopes: &[Scope] = match levels_up {
-                // The entry's own access rules and class decide whether it can be a base at all.
-                0 => &[Scope::Base, Scope::OneLevel, Scope::Subtree],
-                1 => &[Scope::OneLevel, Scope::Subtree],
-                _ => &[Scope::Subtree],
-            };
-            scopes.iter().map(move |&scope| (base, scope))
-        })
-    }
-
-    /// Returns the hashes of the root, of each ancestor of `dn`, and last of `dn` itself. So the
-    /// list is never empty.
-    fn path_to(&self, dn: &Dn) -> Vec<DnHash> {
-        let mut hasher = self.hasher.build_hasher();
-        let mut path = vec![hasher.finish()];
-        for level in dn.skeleton() {
-            level.hash(&mut hasher);
-            path.push(hasher.finish());
-        }
-        path
-    }
-
-    /// Returns the hash of `dn` alone, as `path_to` gives it.
-    fn hash_of(&self, dn: &Dn) -> DnHash {
-        let path = self.path_to(dn);
-        path[path.len() - 1]
-    }
-
-    /// Returns the tag for a modify of `attribute` within a scope of `base`.
-    fn modify_tag(&self, base: DnHash, scope: Scope, attribute: &str) -> Tag {
-        self.tag(WRITE_TAGS, base, (scope, attribute))
-    }
-
-    /// Hashes one aspect of a DN to a tag within `range`.
-    fn tag(&self, range: Range<Tag>, dn: DnHash, aspect: impl Hash) -> Tag {
-        let hash = self.hasher.hash_one((dn, aspect)) as Tag;
-        range.start + hash % (range.end - range.start)
+    /// Returns the directory's schema, or an empty one, in which every attribute is in doubt.
+    pub(super) fn schema(&self) -> Arc<Schema> {
+        self.schema.read().get().unwrap_or_default()
     }
 }
 
-/// Tells whether writes invalidate an answer with these tags, and not only purges.
-fn is_invalidated_by_writes(tags: &Tags) -> bool {
-    tags.list.iter().any(|&tag| tag == ANY_CHANGE || tag == EVERYTHING)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn dn(text: &str) -> Dn {
-        Dn::parse(text.as_bytes()).unwrap()
-    }
-
-    /// Fixed seeds, so that a collision cannot fail one run in thousands.
-    fn after_a_write_to(entry: &str) -> InvalidationTable {
-        let hasher = ahash::RandomState::with_seeds(1, 2, 3, 4);
-        let table = InvalidationTable { hasher, ..InvalidationTable::default() };
-        table.apply(&Change::Entry(dn(entry)), Time::at(10), Duration::ZERO);
-        table
-    }
-
-    #[test]
-    fn a_write_invalidates_just_the_scopes_that_cover_its_entry() {
-        let table = after_a_write_to("UID=Ann, OU=People, DC=org");
-        for (base, scope, is_invalidated) in [
-            ("uid=ann,ou=people,dc=org", Scope::Base, true),
-            ("ou=people,dc=org", Scope::OneLevel, true),
-            ("dc=org", Scope::Subtree, true),
-            ("", Scope::Subtree, true),
-            ("ou=people,dc=org", Scope::Base, false),
-            ("dc=org", Scope::OneLevel, false),
-            ("uid=bob,ou=people,dc=org", Scope::Subtree, false),
-            ("ou=groups,dc=org", Scope::Subtree, false),
-        ] {
-            let tags = table.tags_for(Region::Scope(&dn(base), scope), true, None);
-            assert_eq!(
-                table.is_stamped_since(&tags, Time::at(9)),
-                is_invalidated,
-                "{base} {scope:?}"
-            );
+impl Index {
+    /// Lists what `effect` stamps.
+    fn aspects_of(&self, effect: &Effect, schema: &Schema) -> Vec<Aspect> {
+        match effect {
+            Effect::Entry(change) => {
+                let values =
+                    self.attributes.iter().flat_map(|&it| tags::of_values(change, it, schema));
+                tags::of_change(change, schema).into_iter().chain(values).collect()
+            }
+            Effect::Partition(_) | Effect::RequestedSince(_) => vec![Aspect::Wide],
+            Effect::Purge(_) => vec![Aspect::Purge],
         }
     }
 
-    #[test]
-    fn a_purge_invalidates_what_reaches_into_its_subtree_even_if_that_heeds_no_write() {
-        let table = after_a_write_to("ou=groups,dc=org");
-        table.apply(&Change::Purge(dn("ou=people,dc=org")), Time::at(10), Duration::ZERO);
-        for (base, scope, is_invalidated) in [
-            ("uid=ann,ou=people,dc=org", Scope::Base, true),
-            ("ou=people,dc=org", Scope::Base, true),
-            ("dc=org", Scope::OneLevel, true),
-            ("dc=org", Scope::Base, false),
-            ("ou=groups,dc=org", Scope::Subtree, false),
-        ] {
-            let tags = table.tags_for(Region::Scope(&dn(base), scope), false, None);
-            assert_eq!(
-                table.is_stamped_since(&tags, Time::at(9)),
-                is_invalidated,
-                "{base} {scope:?}"
-            );
-        }
-    }
-
-    #[test]
-    fn an_absence_is_invalidated_by_a_new_ancestor() {
-        let table = after_a_write_to("ou=new,dc=org");
-        assert!(table.is_stamped_since(
-            &table.tags_for(Region::MissingBase(&dn("cn=a,cn=b,ou=new,dc=org")), true, None),
-            Time::at(9)
-        ));
-        assert!(!table.is_stamped_since(
-            &table.tags_for(Region::MissingBase(&dn("cn=a,ou=old,dc=org")), true, None),
-            Time::at(9)
-        ));
-    }
-
-    #[test]
-    fn only_a_fetch_that_began_strictly_later_is_safe() {
-        let table = after_a_write_to("dc=org");
-        table.apply(&Change::Everything, Time::at(20), Duration::ZERO);
-        let elsewhere = table.tags_for(Region::Scope(&dn("dc=com"), Scope::Base), true, None);
-        assert!(table.is_stamped_since(&elsewhere, Time::at(20)));
-        assert!(!table.is_stamped_since(&elsewhere, Time::at(21)));
-        assert!(
-            !table.is_stamped_since(&table.tags_for(Region::Anywhere, true, None), Time::at(21))
-        );
+    /// Returns true if the attribute is indexed, false if it cannot be, and otherwise `None`.
+    fn has_or_lacks_room_for(&self, (partition, attribute): IndexedAttribute) -> Option<bool> {
+        let is_indexed =
+            self.attributes.iter().any(|(p, a)| *p == partition && a.id == attribute.id);
+        (is_indexed || self.attributes.len() == MAX_INDEXED_ATTRIBUTES).then_some(is_indexed)
     }
 }

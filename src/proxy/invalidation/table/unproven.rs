@@ -1,92 +1,103 @@
 //! Remembers the entries that a client without proven write rights may have changed.
 //!
-//! Anyone can leave the outcome of a write unknown, for example by making the directory hang up,
-//! and anyone can send a modify without changes. Such writes must stay out of the invalidation
-//! table's fixed array of tags (hashes of what answers depend on), where enough of them would
-//! invalidate every answer by collision. Here a name invalidates only the answers that hold that
-//! entry, and a flood makes the proxy forget names instead. None of the proxy's guarantees rests on
-//! these writes.
+//! Anyone can fail to bind, have a write refused, or leave the outcome of one unknown. These must
+//! stay out of the log of changes, where enough of them would push out the others and so invalidate
+//! every answer. Here a name invalidates only the answers that hold or read that entry, and a flood
+//! makes the proxy forget names instead.
 
-use std::collections::HashMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use crate::cache::{Answer, NameHash};
+use super::drops::Note;
+use crate::cache::Answer;
 use crate::clock::{AtomicTime, Time};
-use crate::ldap::Dn;
+use crate::ldap::{Dn, Entry, Scope, Search};
+use crate::proxy::invalidation::hash::{NameHash, name_hash};
+use crate::proxy::invalidation::recent::RecentMap;
 
-/// How many names are remembered. Beyond this, the older half is forgotten.
-const MAX_NAMES: usize = 4096;
+/// How many names are remembered, at least.
+const CAPACITY: usize = 8192;
 
 /// The recent unproven writes, by the name of their entry.
-#[derive(Default)]
 pub struct UnprovenWrites {
-    /// For each name, the period from its last write until the time by which that write has taken
-    /// effect or never will.
-    writes: RwLock<HashMap<NameHash, Range<Time>, ahash::RandomState>>,
+    writes: RwLock<RecentMap<NameHash, UnprovenWrite>>,
     /// The latest end among `writes`. An answer that was requested later needs no look at its
     /// names.
     latest_end: AtomicTime,
-    hasher: ahash::RandomState,
+}
+
+/// The unproven writes to one entry, or to the entries of one answer.
+#[derive(Clone)]
+pub struct UnprovenWrite {
+    /// Answers that were requested up to its start are invalidated. Those up to its end may yet be
+    /// outdated without notice.
+    pub period: Range<Time>,
+    /// Says what the last of the writes was.
+    pub note: Arc<Note>,
+}
+
+impl Default for UnprovenWrites {
+    fn default() -> Self {
+        Self { writes: RwLock::new(RecentMap::new(CAPACITY)), latest_end: AtomicTime::default() }
+    }
 }
 
 impl UnprovenWrites {
-    /// Remembers a write to `dn` that was seen at the start of `period`, and may take effect until
-    /// its end.
-    pub fn insert(&self, dn: &Dn, period: Range<Time>) {
+    /// Remembers a `write` to the entry `name`.
+    pub fn insert(&self, name: NameHash, write: UnprovenWrite) {
+        self.latest_end.advance(write.period.end);
+
         let mut writes = self.writes.write();
-        if writes.len() >= MAX_NAMES {
-            let mut starts: Vec<_> = writes.values().map(|write| write.start).collect();
-            let (_, &mut median, _) = starts.select_nth_unstable(MAX_NAMES / 2);
-            writes.retain(|_, write| write.start > median);
+        let latest = match writes.get(&name) {
+            Some(earlier) => earlier.clone().joined_with(write),
+            None => write,
+        };
+        writes.insert(name, latest);
+    }
+
+    /// Returns the writes to the entries of `answer`, unless all were over before it was requested.
+    /// While that holds for all writes, it takes no lock.
+    pub fn affecting(&self, answer: &Answer) -> Option<UnprovenWrite> {
+        let requested_at = answer.content.requested_at;
+        if self.latest_end.get() < requested_at {
+            return None;
         }
 
-        let known = writes.entry(self.hash(dn)).or_default();
-        *known = latest_of(known, &period);
-        self.latest_end.advance(period.end);
-    }
-
-    /// Tells whether every write had taken effect, or never would, before `time`. It takes no lock.
-    pub fn were_over_before(&self, time: Time) -> bool {
-        self.latest_end.get() < time
-    }
-
-    /// Returns the period from the last write to any entry of `answer` until the latest time at
-    /// which one may take effect. Returns `None` if all were over before the answer was requested.
-    pub fn affecting(&self, answer: &Answer) -> Option<Range<Time>> {
-        let names = answer.tags.entry_names.get_or_init(|| self.hash_entry_names(answer));
+        let names = answer.tags.entry_names.get_or_init(|| entry_names(answer));
         let writes = self.writes.read();
-        let periods = names.iter().filter_map(|name| writes.get(name).cloned());
-        let latest = periods.reduce(|first, second| latest_of(&first, &second))?;
-
-        (latest.end >= answer.content.requested_at).then_some(latest)
-    }
-
-    /// Hashes the name of each entry in `answer`, and skips those that are no DN.
-    fn hash_entry_names(&self, answer: &Answer) -> Box<[NameHash]> {
-        let names = answer.content.messages.entries().filter_map(|entry| parse_name(entry.dn));
-        names.map(|dn| self.hash(&dn)).collect()
-    }
-
-    /// Hashes a name so that all its spellings give the same result.
-    fn hash(&self, dn: &Dn) -> NameHash {
-        self.hasher.hash_one(dn.skeleton())
+        let relevant = names.iter().filter_map(|name| writes.get(name));
+        relevant
+            .filter(|write| write.period.end >= requested_at)
+            .cloned()
+            .reduce(UnprovenWrite::joined_with)
     }
 }
 
-/// Returns the period from the later of the two starts to the later of the two ends.
-fn latest_of(first: &Range<Time>, second: &Range<Time>) -> Range<Time> {
-    first.start.max(second.start)..first.end.max(second.end)
+impl UnprovenWrite {
+    /// Returns the write with the later of the two starts, and the later of the two ends.
+    fn joined_with(self, other: Self) -> Self {
+        let end = self.period.end.max(other.period.end);
+        let later = if other.period.start >= self.period.start { other } else { self };
+        Self { period: later.period.start..end, note: later.note }
+    }
 }
 
-/// Reads a returned entry's name. Active Directory may put `<GUID=…>;<SID=…>;` before it.
-fn parse_name(mut text: &[u8]) -> Option<Dn> {
-    while text.starts_with(b"<") {
-        let semicolon = text.iter().position(|&byte| byte == b';')?;
-        text = &text[semicolon + 1..];
+/// Hashes the name of each entry in `answer`, and skips those that are no DN. An answer without
+/// entries gives its base, if it reads just that.
+fn entry_names(answer: &Answer) -> Box<[NameHash]> {
+    let hash = |text: &[u8]| Some(name_hash(&Dn::parse_leniently(Dn::without_extensions(text))?));
+    if answer.content.lifetimes.entry_count > 0 {
+        let dns = answer.content.messages.bodies().filter_map(Entry::name_in);
+        return dns.filter_map(hash).collect();
     }
-    Dn::parse_leniently(text)
+
+    let Some((_, request)) = answer.key.decode() else { return Box::default() };
+    match Search::parse(&request) {
+        Ok(search) if search.scope == Scope::Base => hash(search.base).into_iter().collect(),
+        _ => Box::default(),
+    }
 }
 
 #[cfg(test)]
@@ -94,20 +105,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_flood_of_other_names_is_bounded_and_affects_nothing() {
-        let changes = UnprovenWrites::default();
+    fn a_flood_of_other_names_affects_nothing() {
+        let writes = UnprovenWrites::default();
         let answer = Answer::example(b"", 10, 70);
         let write_to = |name: &str, at| {
-            changes.insert(&Dn::parse(name.as_bytes()).unwrap(), Time::at(at)..Time::at(at + 5));
+            let write =
+                UnprovenWrite { period: Time::at(at)..Time::at(at + 5), note: Note::lost() };
+            writes.insert(name_hash(&Dn::parse(name.as_bytes()).unwrap()), write);
         };
 
         for number in 0..20_000 {
             write_to(&format!("cn=n{number}"), 20 + number);
         }
-        assert!(changes.writes.read().len() <= MAX_NAMES);
-        assert_eq!(changes.affecting(&answer), None);
+        assert!(writes.affecting(&answer).is_none());
 
         write_to("CN=A", 30_000);
-        assert_eq!(changes.affecting(&answer), Some(Time::at(30_000)..Time::at(30_005)));
+        assert_eq!(writes.affecting(&answer).unwrap().period, Time::at(30_000)..Time::at(30_005));
     }
 }

@@ -83,6 +83,16 @@ impl Writer {
         Self::named(b"")
     }
 
+    /// Tells whether the connection is not bound.
+    pub fn is_anonymous(&self) -> bool {
+        self.name().is_some_and(<[u8]>::is_empty)
+    }
+
+    /// Returns the bind name, if it is known.
+    pub fn name(&self) -> Option<&[u8]> {
+        self.name.as_deref()
+    }
+
     /// Returns the writer after a bind as `name`, whose password the directory must have checked.
     pub fn named(name: &[u8]) -> Self {
         if name.len() > MAX_NAME_LEN {

@@ -1,0 +1,307 @@
+//! Finds out what a watch has missed, by listing the entries under its base.
+//!
+//! The feed is already running then, so nothing falls between the two. Each entry that differs from
+//! the earlier listing is read like a report. That works alike for all three protocols, and needs no
+//! change log on the server.
+
+use std::collections::HashSet;
+
+use tracing::{info, warn};
+
+use super::context::Watch;
+use super::listing::{EntryKey, Listed, Listing};
+use super::memory::Progress;
+use super::reports::{Reading, ReportReader};
+use crate::cache::Partition;
+use crate::clock::Time;
+use crate::ldap::build::{self, SearchBuilder};
+use crate::ldap::feed::Protocol;
+use crate::ldap::{self, Entry, NO_ATTRIBUTES, ResultCode};
+use crate::metrics::WideCause;
+use crate::proxy::invalidation::change::{
+    Change, Delta, EntryChange, EntryState, Extent, Selector, Subject, Values, View, resolve,
+};
+use crate::proxy::invalidation::hash::digest;
+use crate::proxy::invalidation::invalidator::Cause;
+use crate::proxy::invalidation::reader::ALL_ATTRIBUTES;
+use crate::proxy::invalidation::schema::{AttributeId, Kind, Role, Schema};
+use crate::upstream::{Connection, Failure, ServerId};
+
+/// How many entries are asked for at a time.
+const PAGE_SIZE: u32 = 500;
+
+/// How many entries may have changed, and how many bytes they may have. With more, everything is
+/// invalidated instead.
+const MAX_CHANGED_ENTRIES: usize = 10_000;
+const MAX_CHANGED_BYTES: usize = 32 << 20;
+
+/// How many entries that another identity has listed and the watch has not are looked for again.
+/// They may just have been added.
+const MAX_SECOND_LOOKS: usize = 32;
+
+/// One catching up, on a connection of its own.
+pub struct CatchUp<'a> {
+    pub watch: &'a Watch,
+    pub schema: &'a Schema,
+    pub protocol: Protocol,
+    /// The DN under which the feed reports.
+    pub base: &'a [u8],
+    /// The server that the feed comes from.
+    pub server: ServerId,
+    /// The RFC 4533 cookie from which the feed has started, if it has just done so.
+    pub cookie: &'a [u8],
+}
+
+/// How the entries differ from a listing.
+#[derive(Default)]
+struct Differences {
+    /// The entries that are new or have changed, as the server has sent them.
+    changed: Vec<Vec<u8>>,
+    changed_bytes: usize,
+    seen: HashSet<EntryKey, ahash::RandomState>,
+    /// The attributes that any entry shows.
+    shown: HashSet<AttributeId>,
+    /// Whether an entry shows no change stamp, so that it may have changed unseen.
+    lacks_stamp: bool,
+}
+
+impl CatchUp<'_> {
+    /// Invalidates for all that has changed since `progress`, and brings that up to date. Returns the
+    /// identities for whose answers the feed vouches.
+    pub async fn run(&self, progress: &mut Progress) -> Result<Vec<Partition>, Failure> {
+        let mut connection = self.connect(self.watch.partition).await?;
+
+        let has_caught_up = match &mut progress.listing {
+            Some(listing) if listing.is_complete => self.compare(&mut connection, listing).await?,
+            // A listing that lacks entries cannot show what has gone, but the cookie can show that
+            // nothing has changed.
+            Some(listing) => !self.cookie.is_empty() && listing.cookie == self.cookie,
+            None => false,
+        };
+
+        if has_caught_up {
+            let change = Change::RequestedWithin(Time::now().since(progress.followed_until));
+            self.watch.invalidator.invalidate(&change, Cause::Feed { report: None });
+        } else {
+            progress.listing = None;
+            let listing = self.list(&mut connection).await?;
+            if !self.watch.is_followed_by_another_replica().await {
+                let change = Change::everything(WideCause::FeedGap);
+                self.watch.invalidator.invalidate(&change, Cause::Feed { report: None });
+            }
+            progress.listing = Some(listing);
+        }
+        progress.followed_until = Time::now();
+
+        let mut covered = vec![self.watch.partition];
+        if let Some(listing) = &mut progress.listing {
+            listing.cookie = self.cookie.to_vec();
+            if self.watch.has_lifetimes {
+                covered.extend(self.find_covered(&mut connection, listing).await);
+            }
+        }
+        connection.close();
+        Ok(covered)
+    }
+
+    /// Makes a new listing.
+    async fn list(&self, connection: &mut Connection) -> Result<Listing, Failure> {
+        let mut listing = Listing::new();
+        let visit = |entry: Entry, _: &[u8]| {
+            self.report_reader(&listing).list(entry).apply(&mut listing, self.protocol);
+        };
+        let is_whole = self.visit_entries(connection, &self.attributes(), visit).await?;
+
+        listing.is_complete &= is_whole;
+        if !listing.is_complete {
+            warn!(
+                base = self.watch.base,
+                "the directory's size limit keeps the watch from listing every entry, so the \
+                 first change to each of the rest drops the whole cache, and so does a break"
+            );
+        }
+        Ok(listing)
+    }
+
+    /// Invalidates for each difference between `listing` and the directory, and updates the listing.
+    /// Tells whether it could.
+    async fn compare(
+        &self,
+        connection: &mut Connection,
+        listing: &mut Listing,
+    ) -> Result<bool, Failure> {
+        let mut differences = Differences::default();
+        let visit = |entry: Entry, body: &[u8]| differences.include(&entry, body, listing, self);
+        let is_whole = self.visit_entries(connection, &self.attributes(), visit).await?;
+
+        let gone: Vec<_> = listing.keys().filter(|key| !differences.seen.contains(key)).collect();
+        if !is_whole || differences.is_over_limit() || gone.len() > MAX_CHANGED_ENTRIES {
+            return Ok(false);
+        }
+
+        for key in gone {
+            let reading = self.report_reader(listing).read_delete(key, None).await;
+            self.apply(reading, listing, &key.to_be_bytes()).await;
+        }
+
+        // Groups go last, so that their new members are listed by then.
+        let mut changed: Vec<_> = differences
+            .changed
+            .iter()
+            .filter_map(|body| Some((Entry::parse(body).ok()?, body)))
+            .collect();
+        changed.sort_by_cached_key(|(entry, _)| Role::of_entry(entry, self.schema));
+        for (entry, body) in changed {
+            let key = Listing::key_of(entry.dn);
+            let reading = self.report_reader(listing).read_entry(entry, Some(key)).await;
+            self.apply(reading, listing, body).await;
+        }
+
+        if differences.lacks_stamp {
+            let change = self.unseen_changes(&differences.shown);
+            self.watch.invalidator.invalidate(&change, Cause::Feed { report: None });
+        }
+        Ok(true)
+    }
+
+    /// Returns the change in which any entry may have changed in any attribute but those `shown`.
+    fn unseen_changes(&self, shown: &HashSet<AttributeId>) -> Change {
+        let mut state = EntryState::default();
+        for &id in shown {
+            state.add_values(id, Values::Any);
+        }
+        state.views.push(View { partition: self.watch.partition, dn: 0, attributes: Vec::new() });
+
+        let mut change = EntryChange::modified(Subject::Any, vec![(Selector::Unseen, Delta::ANY)]);
+        change.state = Some(state);
+        let description = "a break, in which unreadable attributes may have changed".to_owned();
+        Change::Narrow { entries: vec![change], extent: Extent::Everything, description }
+    }
+
+    /// Returns the other public identities that see no entry which the watch does not.
+    async fn find_covered(
+        &self,
+        own_connection: &mut Connection,
+        listing: &Listing,
+    ) -> Vec<Partition> {
+        let mut covered = Vec::new();
+        for identity in self.watch.partitions.identities() {
+            if identity.partition == self.watch.partition {
+                continue;
+            }
+
+            match self.sees_no_more(identity.partition, own_connection, listing).await {
+                Ok(true) => covered.push(identity.partition),
+                Ok(false) | Err(_) => info!(
+                    base = self.watch.base,
+                    identity = ?identity.name.as_ref().map_or("anonymous".into(), |it| ldap::excerpt(it.text())),
+                    "the watch's lifetimes do not apply to an identity that may see other entries"
+                ),
+            }
+        }
+        covered
+    }
+
+    /// Tells whether the watch sees every entry that the identity of `partition` does.
+    async fn sees_no_more(
+        &self,
+        partition: Partition,
+        own_connection: &mut Connection,
+        listing: &Listing,
+    ) -> Result<bool, Failure> {
+        let mut connection = self.connect(partition).await?;
+        let mut unlisted = Vec::new();
+        let visit = |entry: Entry, _: &[u8]| {
+            if listing.get(Listing::key_of(entry.dn)).is_none()
+                && unlisted.len() <= MAX_SECOND_LOOKS
+            {
+                unlisted.push(entry.dn.to_vec());
+            }
+        };
+        let is_whole = self.visit_entries(&mut connection, &[NO_ATTRIBUTES], visit).await?;
+        connection.close();
+        if !is_whole || unlisted.len() > MAX_SECOND_LOOKS {
+            return Ok(false);
+        }
+
+        for dn in unlisted {
+            let mut is_visible = false;
+            let request = build::read_entry(&dn, &[NO_ATTRIBUTES]);
+            own_connection
+                .read(&request, |body| is_visible |= Entry::name_in(body).is_some())
+                .await?;
+            if !is_visible {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Calls `visit` with each entry under the base, and its body. Tells whether those were all.
+    async fn visit_entries(
+        &self,
+        connection: &mut Connection,
+        attributes: &[&str],
+        mut visit: impl FnMut(Entry, &[u8]),
+    ) -> Result<bool, Failure> {
+        let search = SearchBuilder { page_size: PAGE_SIZE, ..SearchBuilder::subtree(self.base) };
+        let visit = |body: &[u8]| {
+            if let Ok(entry) = Entry::parse(body) {
+                visit(entry, body);
+            }
+        };
+        let done = connection.read(&search.encode(attributes), visit).await?;
+        Ok(ldap::has_code(done.body(), ResultCode::Success))
+    }
+
+    /// Opens a connection as the identity of `partition`, to the server that the feed comes from.
+    async fn connect(&self, partition: Partition) -> Result<Connection, Failure> {
+        let moved = || Failure::lost("requests have moved to another upstream");
+        let connection = self.watch.partitions.pool(partition).ok_or_else(moved)?.connect().await?;
+        if connection.server == self.server { Ok(connection) } else { Err(moved()) }
+    }
+
+    /// Applies the `reading` of one difference, which `identity` tells from the others.
+    async fn apply(&self, reading: Reading, listing: &mut Listing, identity: &[u8]) {
+        let report = digest([&self.watch.memory.id.to_be_bytes(), identity]);
+        self.watch.apply(reading, listing, self.protocol, report);
+
+        // The fleet's queue must get the chance to drain.
+        tokio::task::yield_now().await;
+    }
+
+    fn report_reader<'a>(&'a self, listing: &'a Listing) -> ReportReader<'a> {
+        let reader = self.watch.report_reader(listing, self.schema, self.protocol, self.server);
+        ReportReader { is_catching_up: true, ..reader }
+    }
+
+    fn attributes(&self) -> Vec<&'static str> {
+        ALL_ATTRIBUTES.into_iter().chain(self.protocol.id_attribute()).collect()
+    }
+}
+
+impl Differences {
+    /// Takes note of one `entry` that the directory has, whose response is `body`.
+    fn include(&mut self, entry: &Entry, body: &[u8], listing: &Listing, catch_up: &CatchUp) {
+        if self.is_over_limit() {
+            return;
+        }
+        let attributes = resolve(entry, catch_up.schema);
+        self.lacks_stamp |= !attributes.iter().any(|it| it.attribute.kind == Kind::Stamp);
+        self.shown
+            .extend(attributes.iter().filter(|it| it.attribute.is_known).map(|it| it.attribute.id));
+
+        let key = Listing::key_of(entry.dn);
+        self.seen.insert(key);
+
+        let now = Listed::of(entry, &attributes, catch_up.protocol.id_attribute(), catch_up.schema);
+        if listing.get(key).is_none_or(|listed| listed.digest != now.digest) {
+            self.changed_bytes += body.len();
+            self.changed.push(body.to_vec());
+        }
+    }
+
+    fn is_over_limit(&self) -> bool {
+        self.changed.len() > MAX_CHANGED_ENTRIES || self.changed_bytes > MAX_CHANGED_BYTES
+    }
+}

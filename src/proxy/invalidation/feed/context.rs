@@ -1,0 +1,70 @@
+//! One `[[watch]]` with the parts of the proxy that it works with.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::listing::Listing;
+use super::memory::WatchMemory;
+use super::reports::{Reading, ReportReader};
+use crate::cache::Partition;
+use crate::ldap::feed::Protocol;
+use crate::proxy::invalidation::hash::Digest;
+use crate::proxy::invalidation::invalidator::{Cause, Invalidator};
+use crate::proxy::invalidation::schema::Schema;
+use crate::proxy::partitions::Partitions;
+use crate::upstream::{ServerId, Servers};
+
+/// What following one feed needs.
+pub struct Watch {
+    /// The DN of the subtree that is watched.
+    pub base: String,
+    /// The public identity that reads the feed.
+    pub partition: Partition,
+    /// Whether the watch has a `default_ttl` or a `negative_ttl`.
+    pub has_lifetimes: bool,
+    /// How often the server is asked whether it is still there.
+    pub check_interval: Duration,
+    pub memory: Arc<WatchMemory>,
+    /// All public identities. The feed's connection is no part of their pools.
+    pub partitions: Arc<Partitions>,
+    /// Tells which server gets the proxy's requests, since the feed must come from that one.
+    pub servers: Arc<Servers>,
+    pub invalidator: Arc<Invalidator>,
+}
+
+impl Watch {
+    /// Returns the reader for one report from `server`.
+    pub(super) fn report_reader<'a>(
+        &'a self,
+        listing: &'a Listing,
+        schema: &'a Schema,
+        protocol: Protocol,
+        server: ServerId,
+    ) -> ReportReader<'a> {
+        let reader = self.invalidator.reader(schema, &self.partitions, server);
+        ReportReader { listing, protocol, partition: self.partition, reader, is_catching_up: false }
+    }
+
+    /// Invalidates for the `reading` of the report with this digest, and updates `listing`.
+    pub(super) fn apply(
+        &self,
+        reading: Reading,
+        listing: &mut Listing,
+        protocol: Protocol,
+        report: Digest,
+    ) {
+        if let Some(change) = &reading.change {
+            self.invalidator.invalidate(change, Cause::Feed { report: Some(report) });
+        }
+        reading.update.apply(listing, protocol);
+    }
+
+    /// Tells whether another proxy that shares this one's Redis is following the same feed. Its
+    /// changes are then in the fleet's log, so this one has missed nothing.
+    pub(super) async fn is_followed_by_another_replica(&self) -> bool {
+        match self.invalidator.fleet() {
+            Some(fleet) => fleet.has_other_follower(self.memory.id).await,
+            None => false,
+        }
+    }
+}

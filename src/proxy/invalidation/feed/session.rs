@@ -1,0 +1,260 @@
+//! Follows one connection of a change feed: confirms it, catches up, and reads its reports.
+//!
+//! The server is sent a health check at regular intervals. Its response comes behind the reports that
+//! were sent before, so once that is read, the feed is known to have been alive and caught up at the
+//! time of the check.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::catch_up::CatchUp;
+use super::context::Watch;
+use super::listing::Listing;
+use super::memory::Progress;
+use crate::cache::FeedLiveness;
+use crate::clock::{AtomicTime, Time};
+use crate::fleet::ANNOUNCE_INTERVAL;
+use crate::ldap::feed::{self, Protocol};
+use crate::ldap::{Entry, Frame, ber};
+use crate::proxy::invalidation::hash::digest;
+use crate::proxy::invalidation::reader::{ALL_ATTRIBUTES, READ_TIMEOUT};
+use crate::upstream::{Connection, Failure, Feed, FeedMessage};
+
+/// No protocol confirms a feed. So after this long the server is sent a health check, and the feed
+/// counts as accepted if that is answered before a refusal comes.
+const TIME_TO_CONFIRM: Duration = Duration::from_millis(100);
+
+/// For how many intervals after a health check was sent the feed counts as running.
+pub const INTERVALS_OF_TRUST: u32 = 3;
+
+/// How many bytes of reports are read ahead while the watch catches up. The server keeps the rest.
+const MAX_BACKLOG_SIZE: usize = 16 << 20;
+
+/// How far the watch may lag behind the feed before it stops asking the directory about reports.
+const MAX_LAG: Duration = Duration::from_secs(5);
+
+/// One connection of a feed.
+pub struct Session<'a> {
+    watch: &'a Watch,
+    protocol: Protocol,
+    /// The DN under which the feed reports.
+    base: &'a [u8],
+    feed: Feed,
+    /// The messages that have been read and not yet dealt with, and the bytes that were ever added.
+    backlog: VecDeque<FeedMessage>,
+    backlog_size: usize,
+}
+
+/// A feed that is running and has caught up. Dropping it ends that.
+struct Running<'a> {
+    progress: &'a mut Progress,
+    /// The liveness of each identity for whose answers the feed vouches.
+    covered: Vec<Arc<FeedLiveness>>,
+    /// Whether a report may have been lost or left unread since `progress` was last advanced.
+    may_have_missed_reports: bool,
+}
+
+impl<'a> Session<'a> {
+    /// Starts the feed on `connection`, and waits until the server has accepted it.
+    pub async fn start(
+        watch: &'a Watch,
+        connection: Connection,
+        protocol: Protocol,
+        base: &'a [u8],
+    ) -> Result<Self, Failure> {
+        let attributes: Vec<_> =
+            ALL_ATTRIBUTES.into_iter().chain(protocol.id_attribute()).collect();
+        let feed =
+            Feed::start(connection, protocol, base, &attributes, watch.servers.timeout).await?;
+
+        let mut session =
+            Self { watch, protocol, base, feed, backlog: VecDeque::new(), backlog_size: 0 };
+        while session.read_ahead(TIME_TO_CONFIRM).await? {}
+        Ok(session)
+    }
+
+    /// Catches up from `progress`, calls `on_running`, and follows the feed until it fails.
+    pub async fn follow(
+        mut self,
+        progress: &mut Progress,
+        mut on_running: impl FnMut(),
+    ) -> Result<Infallible, Failure> {
+        let mut cookie = std::mem::take(&mut self.feed.first_cookie);
+        loop {
+            let mut running = self.catch_up(progress, &std::mem::take(&mut cookie)).await?;
+            on_running();
+
+            let alive_at = AtomicTime::default();
+            let watch = self.watch;
+            tokio::select! {
+                result = self.read_reports(&mut running, &alive_at) => result?,
+                never = announce(watch, &alive_at) => match never {},
+            }
+        }
+    }
+
+    /// Catches up while the feed's reports are put aside.
+    async fn catch_up<'p>(
+        &mut self,
+        progress: &'p mut Progress,
+        cookie: &[u8],
+    ) -> Result<Running<'p>, Failure> {
+        let watch = self.watch;
+        let began = Time::now();
+        let schema = watch.invalidator.current_schema(watch.servers.timeout).await;
+        let catch_up = CatchUp {
+            watch,
+            schema: &schema,
+            protocol: self.protocol,
+            base: self.base,
+            server: self.feed.server,
+            cookie,
+        };
+
+        self.backlog_size = 0;
+        let put_aside = async {
+            while self.backlog_size < MAX_BACKLOG_SIZE {
+                self.read_ahead(watch.check_interval).await?;
+            }
+            std::future::pending::<Result<Infallible, Failure>>().await
+        };
+        let covered = tokio::select! {
+            covered = catch_up.run(progress) => covered?,
+            Err(failure) = put_aside => return Err(failure),
+        };
+
+        let covered = covered.into_iter().map(|it| watch.memory.liveness(it)).collect();
+        let running = Running { progress, covered, may_have_missed_reports: false };
+        running.confirm(began, watch.check_interval);
+        Ok(running)
+    }
+
+    /// Reads reports until the watch must catch up again. `alive_at` is kept at the time up to which
+    /// all were read.
+    async fn read_reports(
+        &mut self,
+        running: &mut Running<'_>,
+        alive_at: &AtomicTime,
+    ) -> Result<(), Failure> {
+        let watch = self.watch;
+        alive_at.advance(running.progress.followed_until);
+
+        // Replication between the directory's servers lags, so the feed must come from the server
+        // that answers the fetches.
+        while watch.servers.preferred().is_none_or(|preferred| preferred == self.feed.server) {
+            running.may_have_missed_reports = !self.backlog.is_empty() || self.feed.has_more();
+            let message = match self.backlog.pop_front() {
+                Some(message) => message,
+                None => match self.feed.next(watch.check_interval).await {
+                    Ok(message) => message,
+                    Err(failure) => {
+                        // A connection that was closed has delivered all that came before.
+                        running.may_have_missed_reports |= !matches!(failure, Failure::Lost(_));
+                        return Err(failure);
+                    }
+                },
+            };
+
+            match message {
+                FeedMessage::Alive { at } => {
+                    running.progress.followed_until = running.progress.followed_until.max(at);
+                    running.confirm(at, watch.check_interval);
+                    alive_at.advance(at);
+                }
+                FeedMessage::Report(report) => {
+                    let began = Time::now();
+                    running.may_have_missed_reports = true;
+                    let is_lagging = began > alive_at.get() + watch.check_interval + MAX_LAG;
+                    let Some(listing) = &mut running.progress.listing else { return Ok(()) };
+
+                    if self.apply_report(&report, listing, is_lagging).await {
+                        // All that is older has just been invalidated.
+                        running.progress.followed_until = began;
+                        return Ok(());
+                    }
+                }
+            }
+        }
+        Err(Failure::lost("requests have moved to another upstream"))
+    }
+
+    /// Invalidates for one `report`, and updates `listing`. Tells whether the watch must catch up.
+    async fn apply_report(
+        &mut self,
+        report: &Frame,
+        listing: &mut Listing,
+        is_lagging: bool,
+    ) -> bool {
+        let watch = self.watch;
+        let body = report.body();
+        let schema = watch.invalidator.current_schema(READ_TIMEOUT).await;
+
+        let mut reader = watch.report_reader(listing, &schema, self.protocol, self.feed.server);
+        if is_lagging {
+            reader.reader.deadline = Time::ZERO;
+        }
+        let reading = reader.read(self.protocol.report(body)).await;
+        let needs_catch_up = reading.needs_catch_up;
+
+        // The controls behind the entry may differ from one replica's feed to another's.
+        let operation = ber::Reader::new(body).element().map_or(body, |element| element.raw);
+        let identity = if Entry::name_in(body).is_some() { operation } else { body };
+        let report = digest([&watch.memory.id.to_be_bytes(), identity]);
+        watch.apply(reading, listing, self.protocol, report);
+
+        if let Some(cookie) = feed::cookie(body) {
+            listing.cookie = cookie.to_vec();
+        }
+        needs_catch_up
+    }
+
+    /// Adds the feed's next message to the backlog. Tells whether that is a report, and leaves room
+    /// for more.
+    async fn read_ahead(&mut self, check_interval: Duration) -> Result<bool, Failure> {
+        let message = self.feed.next(check_interval).await?;
+        let report_size = match &message {
+            FeedMessage::Report(report) => Some(report.raw().len()),
+            FeedMessage::Alive { .. } => None,
+        };
+
+        self.backlog_size += report_size.unwrap_or(0) + size_of::<FeedMessage>();
+        self.backlog.push_back(message);
+        Ok(report_size.is_some() && self.backlog_size < MAX_BACKLOG_SIZE)
+    }
+}
+
+impl Running<'_> {
+    /// Notes that the feed was alive and caught up `at` this time.
+    fn confirm(&self, at: Time, check_interval: Duration) {
+        for liveness in &self.covered {
+            liveness.confirm(at, at + check_interval * INTERVALS_OF_TRUST);
+        }
+    }
+}
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        for liveness in &self.covered {
+            liveness.stop();
+        }
+        if !self.may_have_missed_reports {
+            self.progress.followed_until = Time::now();
+        }
+    }
+}
+
+/// Keeps telling the other replicas, if there are any, that this one follows the feed, for as long
+/// as `alive_at` is recent.
+async fn announce(watch: &Watch, alive_at: &AtomicTime) -> Infallible {
+    loop {
+        let is_alive = Time::now() < alive_at.get() + watch.check_interval * INTERVALS_OF_TRUST;
+        if is_alive && let Some(fleet) = watch.invalidator.fleet() {
+            fleet.announce_follower(watch.memory.id).await;
+        }
+        sleep(ANNOUNCE_INTERVAL).await;
+    }
+}

@@ -1,0 +1,270 @@
+//! Reads a changed entry from the directory, to learn which answers the change can have altered.
+//!
+//! It reads only as public identities: anonymous, and each `[[public]]` account. One counts as *in
+//! use* once it has had an answer cached, and the others are spared where possible.
+
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::change::{Absence, EntryChange, EntryState, Event, Presence, Selector, resolve};
+use super::observations::Observations;
+use super::schema::{Attribute, AttributeId, Role, Schema};
+use crate::clock::Time;
+use crate::ldap::build::SearchBuilder;
+use crate::ldap::{self, Entry, ResultCode, filter};
+use crate::metrics::Counter;
+use crate::proxy::partitions::{Partitions, PublicIdentity};
+use crate::upstream::{Failure, ServerId};
+
+/// The attribute list that brings all that an identity may read, as far as a list can.
+pub const ALL_ATTRIBUTES: [&str; 2] = ["*", "+"];
+
+/// For how long the reads for one change may go on.
+pub const READ_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Of how many attributes the directory is asked one by one, to find the one that is unreadable.
+const MAX_SINGLE_QUESTIONS: usize = 8;
+
+/// Makes the reads for one change.
+pub struct EntryReader<'a> {
+    pub schema: &'a Schema,
+    pub partitions: &'a Partitions,
+    pub observations: &'a Observations,
+    /// Counts the searches.
+    pub read_count: &'a Counter,
+    /// The server on which the change has happened. Another may not have heard of it yet.
+    pub server: ServerId,
+    /// Whether other proxies hear of the change, whose clients' filters are not known here.
+    pub is_in_fleet: bool,
+    /// The time from which every read fails.
+    pub deadline: Time,
+}
+
+/// What the public identities can read of one entry.
+#[derive(Default)]
+pub struct ReadEntry {
+    pub state: EntryState,
+    /// What its classes make it, if they are readable.
+    pub role: Option<Role>,
+    /// Whether it is known to have children.
+    pub has_children: bool,
+    /// Each attribute whose values name other entries, with those values. They are absent if the
+    /// server has sent only some.
+    pub links: Vec<(Attribute, Option<Vec<Vec<u8>>>)>,
+}
+
+/// How much is wanted of an entry.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Depth {
+    /// What any one identity reads of it.
+    OneView,
+    /// What each identity in use reads of it.
+    EachView,
+    /// That, and whether one of them finds a child.
+    EachViewAndChildren,
+}
+
+/// The directory did not say in time whether an entry can be read.
+pub struct NoAnswer;
+
+impl EntryReader<'_> {
+    /// Reads the entry `dn`. Returns `None` if it does not exist, or no public identity may see it.
+    pub async fn read(&self, dn: &[u8], depth: Depth) -> Result<Option<ReadEntry>, NoAnswer> {
+        let search = match depth {
+            Depth::EachViewAndChildren => {
+                SearchBuilder { size_limit: 2, ..SearchBuilder::subtree(dn) }
+            }
+            Depth::OneView | Depth::EachView => SearchBuilder::entry(dn),
+        };
+        let request = search.encode(&ALL_ATTRIBUTES);
+
+        let (in_use, others): (Vec<_>, Vec<_>) =
+            self.partitions.identities().partition(|it| self.observations.is_in_use(it.partition));
+        let wanted_count = if depth == Depth::OneView { 0 } else { in_use.len() };
+
+        let mut found: Option<ReadEntry> = None;
+        for (index, identity) in in_use.into_iter().chain(others).enumerate() {
+            if found.is_some() && index >= wanted_count {
+                break;
+            }
+
+            let bodies = self.search(identity, &request).await?;
+            let mut entries = bodies.iter().filter_map(|body| Entry::parse(body).ok());
+            let Some(entry) = entries.next() else { continue };
+
+            let found = found.get_or_insert_default();
+            // A lone entry may also be a child of one that this identity cannot see.
+            if entries.next().is_some() || !is_same_entry(entry.dn, dn) {
+                found.has_children = true;
+            } else {
+                found.add_view(identity, &entry, self.schema);
+            }
+        }
+        Ok(found)
+    }
+
+    /// Asks whether the entry `dn` has those attributes that filters test and that `change` leaves
+    /// open, if that can matter. Adds the answers to the change's state, and returns the attributes
+    /// that were found. Those that the directory does not answer for stay open.
+    pub async fn ask_about_unseen(&self, dn: &[u8], change: &mut EntryChange) -> Vec<AttributeId> {
+        let identities = || self.partitions.identities();
+        let is_any_in_use = identities().any(|it| self.observations.is_in_use(it.partition));
+
+        let mut found = Vec::new();
+        for identity in identities() {
+            let partition = identity.partition;
+            let mut tested = self.observations.tested(partition, self.schema);
+            if self.is_in_fleet && !is_any_in_use {
+                tested.extend(self.schema.identifying_attributes());
+            }
+
+            // A link that has gained or lost one known name rules out all other filters by itself.
+            let has_changed = |attribute: &Attribute| {
+                let mut changes = change.changes_to(*attribute, partition, self.schema);
+                changes.any(|(selector, _)| *selector != Selector::Links)
+            };
+            if change.event == Event::Modified && !tested.iter().any(has_changed) {
+                continue;
+            }
+
+            tested.retain(|&attribute| {
+                change.presence(attribute, partition, self.schema) == Presence::Unknown
+                    && !self.observations.is_unreadable(partition, attribute.id)
+            });
+            if let Some(state) = &mut change.state {
+                let _ = self.ask_as(identity, dn, tested, state, &mut found).await;
+            }
+        }
+        found
+    }
+
+    /// Tells whether the filters of any identity test the attributes that list an entry's groups.
+    pub fn are_groups_tested(&self) -> bool {
+        self.partitions.identities().any(|identity| {
+            let tested = self.observations.tested(identity.partition, self.schema);
+            tested.iter().any(|attribute| attribute.lists_groups)
+        })
+    }
+
+    /// Asks as one identity about the `open` attributes: first about all at once, and then, if one
+    /// of them is there but unreadable, about each.
+    async fn ask_as(
+        &self,
+        identity: &PublicIdentity,
+        dn: &[u8],
+        mut open: Vec<Attribute>,
+        state: &mut EntryState,
+        found: &mut Vec<AttributeId>,
+    ) -> Result<(), NoAnswer> {
+        let partition = identity.partition;
+        let mut asks_each = false;
+
+        while !open.is_empty() {
+            let asked = if asks_each { &open[open.len() - 1..] } else { &open[..] };
+            let names: Vec<_> = asked.iter().filter_map(|it| self.schema.name_of(it.id)).collect();
+            let terms: Vec<_> = names.iter().map(|name| filter::present(name.as_bytes())).collect();
+            let filter = filter::any_of(&terms);
+            let request =
+                SearchBuilder { filter: &filter, ..SearchBuilder::entry(dn) }.encode(&names);
+
+            let bodies = self.search(identity, &request).await?;
+            let Some(entry) = bodies.first().and_then(|body| Entry::parse(body).ok()) else {
+                let absence =
+                    |it: Attribute| Absence { partition, attribute: it.id, is_unchanged: false };
+                state.absences.extend(open.drain(open.len() - asked.len()..).map(absence));
+                continue;
+            };
+
+            let mut shown = resolve(&entry, self.schema);
+            shown.retain(|it| asked.iter().any(|attribute| attribute.id == it.attribute.id));
+            state.add_attributes(&shown, self.schema);
+            found.extend(shown.iter().map(|it| it.attribute.id));
+
+            if !shown.is_empty() {
+                open.retain(|attribute| state.values(attribute.id).is_none());
+            } else if let [unreadable] = asked {
+                self.observations.note_unreadable(partition, unreadable.id);
+                open.pop();
+            } else {
+                open.truncate(MAX_SINGLE_QUESTIONS);
+                asks_each = true;
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends `request` as `identity`, and returns the bodies of the entries that come. There are
+    /// none if the identity may not search there.
+    async fn search(
+        &self,
+        identity: &PublicIdentity,
+        request: &[u8],
+    ) -> Result<Vec<Vec<u8>>, NoAnswer> {
+        let time_left = self.deadline.since(Time::now());
+        if time_left.is_zero() {
+            return Err(NoAnswer);
+        }
+        self.read_count.increment();
+
+        let mut bodies = Vec::new();
+        let read = async {
+            let permit = identity.pool.acquire_permit(None).await?;
+            let (mut lease, first) = identity.pool.ask(Some(permit), request).await?;
+            // No request here asks for more than two entries.
+            let visit = |body: &[u8]| {
+                if Entry::name_in(body).is_some() && bodies.len() < 2 {
+                    bodies.push(body.to_vec());
+                }
+            };
+            let done = lease.read_rest(request, first, visit).await?;
+            Ok::<_, Failure>((lease.server, done))
+        };
+
+        match timeout(time_left, read).await {
+            Ok(Ok((server, done))) if server == self.server && is_conclusive(done.body()) => {
+                Ok(bodies)
+            }
+            _ => Err(NoAnswer),
+        }
+    }
+}
+
+impl ReadEntry {
+    /// Takes note of `entry`, as `identity` has read it.
+    fn add_view(&mut self, identity: &PublicIdentity, entry: &Entry, schema: &Schema) {
+        let attributes = resolve(entry, schema);
+        self.state.add_view(identity.partition, entry.dn, &attributes, schema);
+        self.has_children |= entry.is_true("hasSubordinates");
+        self.role = self.role.or(Role::of_entry(entry, schema));
+
+        for resolved in attributes.iter().filter(|it| it.attribute.is_link()) {
+            if !self.links.iter().any(|(known, _)| known.id == resolved.attribute.id) {
+                let values = resolved.values.iter().map(|value| value.to_vec()).collect();
+                self.links.push((resolved.attribute, resolved.digest.and(Some(values))));
+            }
+        }
+    }
+}
+
+/// Tells whether a search that has ended with `done` shows all that its identity may see.
+fn is_conclusive(done: &[u8]) -> bool {
+    use ResultCode::*;
+    // The last three are how servers refuse anonymous searches.
+    let codes = [
+        Success,
+        SizeLimitExceeded,
+        NoSuchObject,
+        InsufficentAccessRights,
+        OperationsError,
+        InappropriateAuthentication,
+        UnwillingToPerform,
+    ];
+    codes.into_iter().any(|code| ldap::has_code(done, code))
+}
+
+/// Tells whether a `returned` name has as many levels as the base `asked`, and so is that entry.
+fn is_same_entry(returned: &[u8], asked: &[u8]) -> bool {
+    let levels = |dn| ldap::Dn::parse_leniently(dn).map(|dn| dn.skeleton().len());
+    levels(returned) == levels(asked)
+}

@@ -1,0 +1,180 @@
+//! Turns a [`Change`] into what the invalidation table is to do, under this proxy's own schema,
+//! accounts and settings. Everything here is a pure function.
+
+use std::time::Duration;
+
+use super::change::{Change, Delta, EntryChange, Event, Extent, Selector, Subject, describe};
+use super::effects::{Effects, any_change_to, changes_of_any_modify};
+use super::hash::{NameHash, path_to};
+use super::schema::{Kind, Schema};
+use super::table::Effect;
+use crate::cache::Partition;
+use crate::clock::Time;
+use crate::ldap::Dn;
+use crate::metrics::{Label, WideCause};
+
+/// What decides the effects of a change, besides the change itself.
+pub struct Resolver<'a> {
+    /// It is empty if the directory's schema is not known.
+    pub schema: &'a Schema,
+    /// The setting `cache.invalidate_by_attribute`.
+    pub is_by_attribute: bool,
+    /// Each `[[public]]` account, with the name of its entry if that is known.
+    pub accounts: Vec<(Partition, Option<NameHash>)>,
+}
+
+/// What one change does to the cache.
+#[derive(Default)]
+pub struct Resolution {
+    pub effects: Vec<Effect>,
+    /// What must be applied again a moment later, when the server has repaired its links.
+    pub repairs: Vec<EntryChange>,
+    /// Why the effects reach far beyond what the change can have altered, if they do.
+    pub wide_cause: Option<WideCause>,
+    /// A phrase for `ttldap explain`.
+    pub description: String,
+}
+
+impl Resolver<'_> {
+    /// Resolves a `change` that has happened `at` this time. An unproven one has no effects here.
+    pub fn resolve(&self, change: &Change, at: Time) -> Resolution {
+        match change {
+            Change::Narrow { entries, extent, description } => {
+                let is_removal = entries.iter().any(|entry| entry.event == Event::Gone);
+                let extent = if is_removal { &Extent::Removal } else { extent };
+                if !self.is_by_attribute {
+                    self.resolve_extent(extent, WideCause::Setting)
+                } else if self.schema.is_empty() {
+                    self.resolve_extent(extent, WideCause::NoSchema)
+                } else {
+                    self.resolve_entries(entries.clone(), description.clone())
+                }
+            }
+            Change::Wide(extent, cause) => self.resolve_extent(extent, *cause),
+            Change::RequestedWithin(period) => Resolution {
+                effects: vec![Effect::RequestedSince(at - *period)],
+                description: "catching up on the break in which it was fetched".to_owned(),
+                ..Resolution::default()
+            },
+            Change::Purge(dn) => Resolution {
+                effects: vec![Effect::Purge(path_to(dn))],
+                description: "a purge".to_owned(),
+                ..Resolution::default()
+            },
+            Change::Unproven(_) => Resolution::default(),
+        }
+    }
+
+    fn resolve_entries(&self, entries: Vec<EntryChange>, description: String) -> Resolution {
+        let mut resolution = Resolution { description, ..Resolution::default() };
+
+        if entries.iter().any(|entry| entry.event == Event::Gone) {
+            let repairs = entries.iter().filter(|entry| entry.repaired_names().is_some());
+            resolution.repairs = repairs.cloned().collect();
+        }
+
+        resolution.wide_cause = entries.iter().find_map(wide_cause_of);
+        for &(partition, name) in &self.accounts {
+            if entries.iter().any(|entry| self.may_alter_rights(entry, name)) {
+                resolution.effects.push(Effect::Partition(partition));
+                resolution.wide_cause.get_or_insert(WideCause::Account);
+            }
+        }
+        resolution.effects.extend(entries.into_iter().map(Effect::Entry));
+        resolution
+    }
+
+    /// Resolves a change of which only the `extent` is known, for the reason `cause`.
+    fn resolve_extent(&self, extent: &Extent, cause: WideCause) -> Resolution {
+        match extent {
+            Extent::Attributes(dn, names) => self.resolve_attributes(dn, names, cause),
+            Extent::Entry(dn) => {
+                let mut effects = Effects::new(self.schema);
+                effects.add_own(EntryChange::new(Subject::of(dn), Event::Replaced));
+
+                let description = describe("a change", dn.to_text().as_bytes());
+                let resolution =
+                    self.resolve_entries(effects.into_entries(), with_cause(&description, cause));
+                Resolution { wide_cause: Some(cause), ..resolution }
+            }
+            Extent::Everything => Resolution {
+                effects: vec![Effect::RequestedSince(Time::ZERO)],
+                repairs: Vec::new(),
+                wide_cause: Some(cause),
+                description: with_cause("a change of everything", cause),
+            },
+            Extent::Removal => {
+                let any_link =
+                    EntryChange::modified(Subject::Any, vec![(Selector::Links, Delta::ANY)]);
+                Resolution {
+                    repairs: vec![any_link],
+                    ..self.resolve_extent(&Extent::Everything, cause)
+                }
+            }
+        }
+    }
+
+    /// Resolves a modify of which only the `names` of the attributes are known.
+    fn resolve_attributes(&self, dn: &Dn, names: &[String], cause: WideCause) -> Resolution {
+        let attributes: Vec<_> =
+            names.iter().map(|it| self.schema.attribute(it.as_bytes())).collect();
+        if attributes.iter().any(|it| it.is_link() || it.is_definition) {
+            return self.resolve_extent(&Extent::Everything, cause);
+        }
+
+        let mut effects = Effects::new(self.schema);
+        effects.add_template_effects(attributes.iter().copied());
+
+        let is_narrow = self.is_by_attribute
+            && attributes.iter().all(|it| it.is_known && !it.affects_whole_entry);
+        let mut change = EntryChange::new(Subject::of(dn), Event::Replaced);
+        if is_narrow {
+            let changes = attributes.into_iter().map(any_change_to).chain(changes_of_any_modify());
+            change = EntryChange::modified(change.subject, changes.collect());
+            change.may_alter_access = true;
+        }
+        effects.add_own(change);
+
+        let description = describe("a modify", dn.to_text().as_bytes());
+        let mut resolution = self.resolve_entries(effects.into_entries(), description);
+        if !is_narrow {
+            resolution.wide_cause = Some(cause);
+        }
+        resolution
+    }
+
+    /// Tells whether `change` may alter the rights of a public account, whose entry has the name
+    /// `account` if that is known. Its logins do not.
+    fn may_alter_rights(&self, change: &EntryChange, account: Option<NameHash>) -> bool {
+        let (Some(name), Some(account)) = (change.subject.name(), account) else {
+            return match change.subject {
+                Subject::Any => change.may_alter_access,
+                _ => change.has(Selector::Groups),
+            };
+        };
+
+        let mut changed = change.changed_attributes(self.schema);
+        name == account
+            && (change.event == Event::Gone
+                || change.has(Selector::Groups)
+                || changed.any(|it| matches!(it.kind, Kind::Ordinary | Kind::Link)))
+    }
+}
+
+/// The times after a delete or a rename at which its repairs are applied again. OpenLDAP's `refint`
+/// makes them after the result, and usually within milliseconds.
+pub const REPAIR_DELAYS: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(1)];
+
+/// Returns why `change` is wide, if it is.
+fn wide_cause_of(change: &EntryChange) -> Option<WideCause> {
+    if change.subject != Subject::Any || change.repaired_names().is_some() {
+        return None;
+    }
+    let is_of_links = change.has(Selector::Groups) || change.has(Selector::Links);
+    Some(if is_of_links { WideCause::Membership } else { WideCause::UnreadableEntry })
+}
+
+/// Appends the label of `cause` to a description.
+fn with_cause(description: &str, cause: WideCause) -> String {
+    format!("{description} ({})", cause.label())
+}
