@@ -38,6 +38,7 @@ mod service;
 mod shares;
 mod slow_clients;
 mod snapshot;
+mod spared;
 mod spellings;
 mod stale;
 mod tls;
