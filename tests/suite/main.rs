@@ -36,6 +36,7 @@ mod saved_files;
 mod schema;
 mod service;
 mod shares;
+mod side_effects;
 mod slow_clients;
 mod snapshot;
 mod spared;

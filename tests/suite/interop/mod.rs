@@ -4,6 +4,7 @@ mod clients;
 mod features;
 mod feeds;
 mod schemas;
+mod side_effects;
 mod spellings;
 
 use tempfile::NamedTempFile;
