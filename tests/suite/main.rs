@@ -5,6 +5,7 @@ mod support;
 mod access_log;
 mod accounts;
 mod binds;
+mod catch_up;
 mod chaos;
 mod check;
 mod commands;
