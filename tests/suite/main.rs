@@ -45,4 +45,5 @@ mod spellings;
 mod stale;
 mod tls;
 mod watch;
+mod watch_lifetimes;
 mod writes;
