@@ -13,6 +13,7 @@ mod crowds;
 mod failover;
 mod fidelity;
 mod fleet;
+mod fleet_changes;
 mod fleet_faults;
 mod identity;
 mod interop;
