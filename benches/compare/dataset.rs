@@ -36,11 +36,12 @@ pub fn team_searches() -> Vec<Request> {
     (0..USERS / TEAM_SIZE).map(team).collect()
 }
 
-/// Returns a function that picks users by Zipf's law: the n-th is picked 1/n as often as the first.
-pub fn zipf_picker(seed: u64) -> impl FnMut() -> usize {
+/// Returns a function that picks among this many users by Zipf's law: the n-th is picked 1/n as
+/// often as the first.
+pub fn zipf_picker(users: usize, seed: u64) -> impl FnMut() -> usize {
     let mut total = 0.0;
     let mut running_totals = Vec::new();
-    for n in 1..=USERS {
+    for n in 1..=users {
         total += 1.0 / n as f64;
         running_totals.push(total);
     }

@@ -68,7 +68,7 @@ fn print_upstream_searches(directory: &Directory, expected: &[Answer]) {
 /// picks the same users, by Zipf's law.
 fn send_lookups(clients: &mut [Client], expected: &[Answer]) {
     let began = Instant::now();
-    let mut pick_user = zipf_picker(1);
+    let mut pick_user = zipf_picker(USERS, 1);
 
     for index in 0..LIFETIMES * LIFETIME_SECONDS * 1000 * LOOKUPS_PER_MILLISECOND {
         let due = began + Duration::from_millis((index / LOOKUPS_PER_MILLISECOND) as u64);

@@ -14,7 +14,7 @@
 //! 7. `connection` (one connection of the load generator)
 //! 8. `load` (the load generator's rounds and their statistics)
 //! 9. `chart` (the picture of the hits), `write_delay` (how soon a write shows)
-//! 10. the parts: `hits`, `cpu`, `memory`, `shares`, `freshness`, `fleet` and `soak`
+//! 10. the parts: `hits`, `cpu`, `memory`, `shares`, `freshness`, `fleet`, `changes` and `soak`
 
 #[allow(dead_code, unused_imports, reason = "shared with the tests, which use all of it")]
 #[path = "../../tests/suite/support/mod.rs"]
@@ -24,6 +24,7 @@ mod support;
 #[path = "../../tests/suite/chaos/randomised_run/mod.rs"]
 mod randomised_run;
 
+mod changes;
 mod chart;
 mod connection;
 mod cpu;
@@ -52,7 +53,8 @@ struct Part {
     run: fn(&Directory),
 }
 
-/// The parts, in the order in which they run. The soak is not among them, since it runs alone.
+/// The parts, in the order in which they run. `soak` and `changes` are not among them, since each
+/// runs alone.
 const PARTS: &[Part] = &[
     Part { name: "hits", run: hits::run },
     Part { name: "cpu", run: cpu::run },
@@ -76,11 +78,15 @@ fn main() {
     if arguments == ["soak"] {
         return soak::run();
     }
+    if arguments == ["changes"] {
+        println!("\n## changes\n");
+        return changes::run();
+    }
 
     let names: Vec<_> = PARTS.iter().map(|part| part.name).collect();
     if let Some(unknown) = arguments.iter().find(|argument| !names.contains(&argument.as_str())) {
         eprintln!(
-            "there is no part `{unknown}`; the parts are {}, or soak alone",
+            "there is no part `{unknown}`; the parts are {}, or changes or soak alone",
             names.join(", ")
         );
         std::process::exit(2);
