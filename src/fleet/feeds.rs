@@ -67,6 +67,6 @@ impl Fleet {
     }
 
     fn feed_key(&self, feed: u64) -> String {
-        self.key(&format!("feed:{feed:016x}"))
+        self.key(&format!("feed-{feed:016x}"))
     }
 }

@@ -216,7 +216,7 @@ impl Fleet {
 
         let mut commands = redis::pipe();
         for claim in claims {
-            let key = self.key(&format!("claim:{claim:016x}"));
+            let key = self.key(&format!("claim-{claim:016x}"));
             let lifetime = CLAIM_LIFETIME.as_millis() as u64;
             commands.cmd("SET").arg((&key, &self.replica_name, "NX", "PX", lifetime)).ignore();
             commands.cmd("GETRANGE").arg((&key, 0, self.replica_name.len()));

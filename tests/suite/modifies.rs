@@ -48,7 +48,7 @@ fn aliases_oids_options_and_supertypes_are_resolved() {
 #[test]
 fn a_filter_in_doubt_is_dropped_by_any_modify_in_its_scope() {
     let site = site_with("");
-    let filters = ["(modifiersName=cn=nobody)", "(unknown=a)", "(uid=bob)"];
+    let filters = ["(modifyTimestamp>=29990101000000Z)", "(unknown=a)", "(uid=bob)"];
     assert_eq!(survivors(&site, &replace(ANN, "mail", &["a"]), filters), [false, false, true]);
     let extensible =
         ber::nested(0xa9, &[ber::element(0x81, "2.5.13.2"), ber::element(0x83, "found")]);
@@ -59,16 +59,66 @@ fn a_filter_in_doubt_is_dropped_by_any_modify_in_its_scope() {
 }
 
 #[test]
-fn a_modify_in_doubt_drops_its_whole_scope() {
+fn a_modify_that_may_do_more_than_it_says_drops_all_that_its_entry_may_match() {
     let site = site_with("");
     for write in [
-        replace(ANN, "manager", &[BOB]),
-        replace(ANN, "userPassword", &["other"]),
         replace(BOB, "objectClass", &["inetOrgPerson", "cacheObject"]),
-        replace(ANN, "mail", &["a"]).control(MANAGE_DSA_IT, false, None),
+        replace(BOB, "mail", &["a"]).control(MANAGE_DSA_IT, false, None),
     ] {
-        assert_eq!(survivors(&site, &write, ["(uid=cy)"]), [false], "{write:?}");
+        let filters = ["(uid=bob)", "(cn=c*)", "(uid=cy)"];
+        assert_eq!(survivors(&site, &write, filters), [false, false, true], "{write:?}");
     }
+}
+
+#[test]
+fn a_write_whose_entry_cannot_be_read_is_acknowledged_and_seen_all_the_same() {
+    let busy = Fault::Replace(result(0x65, 51).body());
+    for fault in [busy, Fault::Hold] {
+        let site = site_with("");
+        site.tap.inject(READ_BACK, usize::MAX, fault);
+        for (write, filter) in [
+            (replace(ANN, "mail", &["a"]), "(&(uid=ann)(mail=a))"),
+            (add_person("dee", "", ""), "(uid=dee)"),
+            (rename(&person("dee"), "uid=di"), "(uid=di)"),
+            (delete(&person("di")), "(uid=di)"),
+        ] {
+            let search = search(SUFFIX, filter).attributes("cn");
+            let before = site.ask(&search);
+            site.proxy.admin().succeed(&write);
+
+            let after = site.ask(&search);
+            assert!(after != before && after == site.slapd.client().ask(&search), "{write:?}");
+        }
+    }
+}
+
+#[test]
+fn a_result_waits_for_its_read_back_and_a_client_that_leaves_meanwhile_loses_nothing() {
+    let site = site_with("");
+    site.ann();
+    site.tap.inject(READ_BACK, 1, Fault::Hold);
+    let mut admin = site.proxy.admin();
+    admin.send(&replace(ANN, "sn", &["new"]));
+    site.tap.await_held(1);
+    assert_eq!(site.proxy.lines_with("write invalidates").len(), 1);
+
+    drop(admin);
+    site.tap.release();
+    site.proxy.await_log("write invalidates", 2);
+    assert_eq!(site.ann(), "new");
+}
+
+#[test]
+fn writes_that_are_pipelined_behind_a_delete_are_all_made_and_seen() {
+    let site = site_with("");
+    let mut admin = site.proxy.admin();
+    admin.succeed(&add_person("dee", "", ""));
+    assert_eq!(site.ask(&lookup("dee")).dns().len(), 1);
+
+    let ids =
+        admin.send_all([&delete(&person("dee")), &replace(ANN, "sn", &["new"]), &delete(BOB)]);
+    assert!(ids.into_iter().all(|id| admin.answer(id).code() == 0));
+    assert!(site.ask(&lookup("dee")).dns().is_empty() && site.ann() == "new");
 }
 
 #[test]

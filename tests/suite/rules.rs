@@ -32,11 +32,11 @@ fn the_first_rule_that_matches_by_subtree_and_class_applies() {
 fn invalidate_on_write_can_be_turned_off() {
     let site = Site::with(&format!("[[rule]]\nbase = '{PEOPLE}'\ninvalidate_on_write = false"));
     site.ann();
-    site.ask(&read(SUFFIX));
+    site.ask(&read(STAFF));
     let mut admin = site.proxy.admin();
     admin.succeed(&replace(ANN, "sn", &["new"]));
     admin.succeed(&delete(STAFF));
-    assert_eq!((site.ann(), site.is_hit(&read(SUFFIX))), ("old".into(), false));
+    assert_eq!((site.ann(), site.is_hit(&read(STAFF))), ("old".into(), false));
 }
 
 #[test]

@@ -306,7 +306,7 @@ fn unfinished_paged_searches_keep_only_a_part_of_max_size() {
     };
     let sequences: Vec<_> = (0..3).map(start).collect();
     // The copies are replaced, so only the sequences could keep the old ones.
-    site.proxy.admin().succeed(&delete(STAFF));
+    site.proxy.admin().succeed(&rename(&format!("ou=groups,{SUFFIX}"), "ou=teams"));
     sequences.iter().for_each(|(search, _)| drop(site.proxy.client().pages(search, 1)));
     let finish = |(search, first)| finish_paging(&mut client, &search, first, 1).1;
     assert_eq!(sequences.into_iter().map(finish).collect::<Vec<_>>(), [0, 53, 53]);

@@ -9,6 +9,11 @@ pub fn watch(base: &str) -> String {
     format!("[cache]\ndefault_ttl = '1h'\nnegative_ttl = '1h'\n[[watch]]\nbase = '{base}'\n")
 }
 
+/// Builds a search whose answer no change to a user or a group alters.
+pub fn bystander() -> Request {
+    read(SUFFIX).attributes("dc")
+}
+
 /// Makes each change directly, and waits until the proxy shows it. Returns whether it dropped `bystander`.
 #[track_caller]
 pub fn follow(
@@ -40,19 +45,19 @@ pub fn follow(
 }
 
 #[test]
-fn every_kind_of_direct_change_reaches_clients_and_a_plain_one_drops_little() {
+fn every_kind_of_direct_change_reaches_clients_and_only_a_moved_subtree_drops_all() {
     let slapd = Slapd::start();
     let proxy = Proxy::start(&[&slapd.url()], &watch(SUFFIX));
     proxy.await_log(FOLLOWING, 1);
     let mut clients = [slapd.admin(), slapd.client(), proxy.client()];
     let mut drops_all =
-        |change, searches: &[_]| follow(&mut clients, &proxy, change, searches, &read(SUFFIX));
+        |change, searches: &[_]| follow(&mut clients, &proxy, change, searches, &bystander());
     assert!(!drops_all(replace(ANN, "sn", &["new"]), &[lookup("ann"), read(ANN)]));
     assert!(!drops_all(add_person("dee", "", ""), &[lookup("dee"), read(&person("dee"))]));
-    assert!(drops_all(rename(&person("dee"), "uid=di"), &[read(&person("dee")), lookup("di")]));
-    assert!(drops_all(rename(BOB, "uid=rob"), &[read(BOB)]));
-    assert!(drops_all(delete(&person("di")), &[lookup("di")]));
-    assert!(drops_all(replace(STAFF, "member", &[ANN]), &[read(ANN).attributes("memberOf")]));
+    assert!(!drops_all(rename(&person("dee"), "uid=di"), &[read(&person("dee")), lookup("di")]));
+    assert!(!drops_all(rename(BOB, "uid=rob"), &[read(BOB)]));
+    assert!(!drops_all(delete(&person("di")), &[lookup("di")]));
+    assert!(!drops_all(replace(STAFF, "member", &[ANN]), &[read(ANN).attributes("memberOf")]));
     assert!(drops_all(rename(PEOPLE, "ou=folk"), &[read(ANN)]));
 }
 
@@ -104,7 +109,7 @@ fn a_size_limit_does_not_prevent_the_feed() {
     proxy.await_log("size limit keeps the watch", 1);
     let mut clients = [slapd.admin(), slapd.client(), proxy.client()];
     let drops_all = ["first", "second"].map(|surname| {
-        follow(&mut clients, &proxy, replace(BOB, "sn", &[surname]), &[read(BOB)], &read(SUFFIX))
+        follow(&mut clients, &proxy, replace(BOB, "sn", &[surname]), &[read(BOB)], &bystander())
     });
     assert_eq!(drops_all, [true, false]);
 }

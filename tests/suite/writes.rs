@@ -94,11 +94,9 @@ fn refused_writes_and_reads_drop_nothing() {
 fn an_extended_operation_that_may_write_drops_everything() {
     let site = Site::start();
     site.ask(&read(STAFF));
-    let new_password = ber::nested(0x30, &[ber::element(0x82, "changed")]);
-    site.proxy
-        .client()
-        .bound_as(BOB)
-        .succeed(&extended("1.3.6.1.4.1.4203.1.11.1", Some(new_password)));
+    // OpenLDAP has no such operation, so its part is played here.
+    site.tap.inject("1.2.3.4", 1, Fault::Replace(result(0x78, 0).body()));
+    site.proxy.admin().succeed(&extended("1.2.3.4", None));
     assert!(!site.is_hit(&read(STAFF)));
 }
 

@@ -3,7 +3,7 @@
 use super::{Directory, Kind};
 use crate::support::request::*;
 use crate::support::*;
-use crate::watch::{FOLLOWING, follow, watch};
+use crate::watch::{FOLLOWING, bystander, follow, watch};
 
 #[test]
 #[ignore = "scripts/interop runs it"]
@@ -25,11 +25,10 @@ fn every_kind_of_direct_change_reaches_clients() {
             directory.reader_at(directory.port),
             directory.reader_at(proxy.port),
         ];
-        let bystander = read(SUFFIX).attributes("dc");
         let mut drops_all = |change, dns: &[&String]| {
             let searches: Vec<_> =
                 dns.iter().map(|dn| read(dn).attributes("description")).collect();
-            follow(&mut clients, &proxy, change, &searches, &bystander)
+            follow(&mut clients, &proxy, change, &searches, &bystander())
         };
         let (unit, renamed) = (format!("ou=watched,{people}"), format!("{rdn}=renamed,{people}"));
         let (unit, class) = match kind {
@@ -39,10 +38,10 @@ fn every_kind_of_direct_change_reaches_clients() {
         assert!(!drops_all(replace(&known, "description", &["new"]), &[&known]), "{kind:?}");
         assert!(!drops_all(add(&unit, class, "description: x"), &[&unit]), "{kind:?}");
         assert!(
-            drops_all(rename(&known, &format!("{rdn}=renamed")), &[&known, &renamed]),
+            !drops_all(rename(&known, &format!("{rdn}=renamed")), &[&known, &renamed]),
             "{kind:?}"
         );
-        assert!(drops_all(delete(&renamed), &[&renamed]), "{kind:?}");
+        assert!(!drops_all(delete(&renamed), &[&renamed]), "{kind:?}");
     }
 }
 

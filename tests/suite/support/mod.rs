@@ -33,7 +33,7 @@ pub use proxy::Proxy;
 pub use request::{Request, search};
 pub use response::{Answer, Response};
 pub use slapd::Slapd;
-pub use tap::{Fault, Tap};
+pub use tap::{Fault, READ_BACK, Tap};
 
 /// The DN at the top of the test directory, whose first entries are in entries.ldif.
 pub const SUFFIX: &str = "dc=example,dc=org";

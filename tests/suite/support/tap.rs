@@ -13,6 +13,10 @@ use std::thread;
 use super::protocol::{NOTICE_OF_DISCONNECTION, UNSOLICITED_ID, code, tag};
 use super::{PATIENCE, Response, ber, eventually};
 
+/// The end of a search with which the proxy reads a changed entry: the attribute list `*` and `+`. To
+/// a client's search it would add more.
+pub const READ_BACK: &[u8] = b"\x30\x06\x04\x01*\x04\x01+";
+
 /// A relay from a loopback port of its own to one LDAP server. Dropping it closes its connections.
 pub struct Tap {
     port: u16,
@@ -74,7 +78,8 @@ impl Tap {
         format!("ldap://127.0.0.1:{}", self.port)
     }
 
-    /// Injects `fault` into the next `times` requests whose bytes contain `marker`.
+    /// Injects `fault` into the next `times` requests whose bytes contain `marker`. The proxy's own
+    /// reads of a changed entry count only for the marker [`READ_BACK`].
     pub fn inject(&self, marker: impl AsRef<[u8]>, times: usize, fault: Fault) {
         let rule = FaultRule { marker: marker.as_ref().to_vec(), times_left: times, fault };
         self.shared.state().rules.push(rule);
@@ -108,10 +113,13 @@ impl Tap {
     }
 
     /// Returns how many searches have come. It leaves out those with which the proxy reads the
-    /// schema, some time after a modify.
+    /// schema and a changed entry.
     pub fn searches(&self) -> usize {
-        let is_counted =
-            |body: &[u8]| body[0] == tag::SEARCH_REQUEST && !ber::contains(body, "subschema");
+        let is_counted = |body: &[u8]| {
+            body[0] == tag::SEARCH_REQUEST
+                && !ber::contains(body, "subschema")
+                && !body.ends_with(READ_BACK)
+        };
         self.shared.state().requests.iter().filter(|seen| is_counted(&seen.body)).count()
     }
 
@@ -190,7 +198,8 @@ impl State {
     /// Returns the fault of the first rule that applies to a request, and counts that use of it.
     fn take_fault(&mut self, body: &[u8]) -> Option<Fault> {
         for rule in &mut self.rules {
-            if rule.times_left > 0 && ber::contains(body, &rule.marker) {
+            let is_exempt = body.ends_with(READ_BACK) && rule.marker != READ_BACK;
+            if rule.times_left > 0 && ber::contains(body, &rule.marker) && !is_exempt {
                 rule.times_left -= 1;
                 return Some(rule.fault.clone());
             }
