@@ -53,6 +53,12 @@ suffix = dc=example,dc=org
 sample_entries = yes
 INF
   quietly dscreate from-file $work/389ds.inf
+  # These keep memberOf, and repair references after a delete or a rename. They need a restart.
+  quietly dsconf interop plugin memberof enable
+  quietly dsconf interop plugin referential-integrity enable
+  quietly dsconf interop plugin referential-integrity set \
+    --membership-attr member uniqueMember owner seeAlso manager
+  quietly dsctl interop restart
   await_port 3890
   chmod 666 /run/slapd-interop.socket
 }
