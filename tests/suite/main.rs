@@ -21,6 +21,7 @@ mod lifetime;
 mod limits;
 mod links;
 mod listeners;
+mod living;
 mod manual;
 mod max_age;
 mod modifies;

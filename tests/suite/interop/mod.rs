@@ -3,6 +3,7 @@
 mod clients;
 mod features;
 mod feeds;
+mod living;
 mod schemas;
 mod side_effects;
 mod spellings;

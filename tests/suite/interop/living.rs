@@ -1,0 +1,54 @@
+//! The checker of a living directory, against 389 DS and Samba.
+
+use super::{Directory, Kind};
+use crate::living::{Checker, Route, Subtree, settings, watch_as};
+use crate::support::*;
+use crate::watch::FOLLOWING;
+
+#[test]
+#[ignore = "scripts/interop runs it"]
+fn writes_through_the_proxy_to_389_ds_leave_no_wrong_answer() {
+    check(Kind::Ds389, Route::ThroughProxy, 30);
+}
+
+#[test]
+#[ignore = "scripts/interop runs it"]
+fn direct_writes_to_389_ds_under_a_watch_leave_no_wrong_answer() {
+    check(Kind::Ds389, Route::Direct, 30);
+}
+
+#[test]
+#[ignore = "scripts/interop runs it"]
+fn writes_through_the_proxy_to_samba_leave_no_wrong_answer() {
+    check(Kind::Samba, Route::ThroughProxy, 30);
+}
+
+#[test]
+#[ignore = "scripts/interop runs it"]
+fn direct_writes_to_samba_under_a_watch_leave_no_wrong_answer() {
+    check(Kind::Samba, Route::Direct, 30);
+}
+
+/// Runs the checker in a subtree of its own. Direct writes get a watch.
+fn check(kind: Kind, route: Route, random_writes: usize) {
+    let directory = Directory::open(kind);
+    let readers = vec![directory.reader.clone()];
+    let subtree = Subtree::create(kind, directory.port, directory.admin.clone(), readers);
+
+    let [account, _] = &directory.reader;
+    let mut tables = settings();
+    if !account.is_empty() {
+        let file = directory.password_file.path().display();
+        tables += &format!("[[public]]\ndn = '{account}'\npassword_file = '{file}'\n");
+    }
+    let has_watch = matches!(route, Route::Direct);
+    if has_watch {
+        tables += &watch_as(account);
+    }
+
+    let proxy = Proxy::logging("info", &[&directory.url()], &tables);
+    if has_watch {
+        proxy.await_log(FOLLOWING, 1);
+    }
+    Checker::new(&subtree, &[&proxy], route).run(random_writes);
+}

@@ -1,0 +1,44 @@
+//! Compares answers, and shows them in failure messages.
+
+use crate::support::ber::children;
+use crate::support::protocol::tag;
+use crate::support::{Answer, Response};
+
+/// Tells whether two answers are equal but for the order of entries, attributes and values, to
+/// which LDAP gives no meaning.
+pub fn is_same(one: &Answer, other: &Answer) -> bool {
+    one == other || readable(one) == readable(other)
+}
+
+/// Returns all that an answer says as text, with entries, attributes and values sorted.
+pub fn readable(answer: &Answer) -> String {
+    let mut responses: Vec<_> = answer.0.iter().map(readable_response).collect();
+    responses.sort();
+    responses.join("\n")
+}
+
+fn readable_response(response: &Response) -> String {
+    if response.is_final() {
+        let matched = response.field(1);
+        let (code, message) = (response.code(), response.message());
+        return format!("  result: {code}, matched '{}', '{message}'", matched.escape_ascii());
+    }
+    if response.tag() != tag::SEARCH_RESULT_ENTRY {
+        return format!("  reference: {response:?}");
+    }
+
+    let mut lines = Vec::new();
+    for (_, attribute) in children(&response.field(1)) {
+        let fields = children(&attribute);
+        let name = fields[0].1.escape_ascii();
+        let values = children(&fields[1].1);
+        if values.is_empty() {
+            lines.push(format!("\n    {name}"));
+        }
+        for (_, value) in values {
+            lines.push(format!("\n    {name}: {}", value.escape_ascii()));
+        }
+    }
+    lines.sort();
+    format!("  dn: {}{}", response.field(0).escape_ascii(), lines.concat())
+}

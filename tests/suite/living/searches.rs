@@ -1,0 +1,272 @@
+//! The standing searches, which are made once from the seed and asked after every write.
+
+use std::fmt;
+
+use super::filter;
+use super::vocabulary::*;
+use super::write::split_rdn;
+use crate::interop::Kind;
+use crate::support::{Request, SUFFIX, search};
+
+/// The names of the scopes, in the order of RFC 4511.
+const SCOPES: [&str; 3] = ["base", "one", "sub"];
+
+/// The attribute lists that suit any entry.
+const ATTRIBUTE_LISTS: [&str; 14] = [
+    "1.1",
+    "1.1",
+    "cn",
+    "cn",
+    "*",
+    "",
+    "memberOf",
+    "uid sn mail",
+    "surname 2.5.4.20 uidNumber",
+    "name",
+    "manager seeAlso directReports",
+    "member",
+    "description;lang-en title objectClass",
+    "mobile roomNumber employeeNumber userPassword description",
+];
+
+/// The lists with operational attributes. They are not used on units, because it is documented
+/// that a write does not invalidate a parent's `hasSubordinates`.
+const OPERATIONAL_LISTS: [&str; 3] = ["+", "* +", "modifyTimestamp entryDN whenChanged"];
+
+/// Classes by name, OID and superclass. Each directory lacks some of them.
+const CLASSES: [&str; 15] = [
+    "inetOrgPerson",
+    "2.16.840.1.113730.3.2.2",
+    "user",
+    "PERSON",
+    "2.5.6.6",
+    "organizationalPerson",
+    "posixAccount",
+    "shadowAccount",
+    "shadowaccount",
+    "1.3.6.1.1.1.2.1",
+    "groupOfNames",
+    "2.5.6.9",
+    "group",
+    "organizationalUnit",
+    "top",
+];
+
+// The matching rules of Active Directory.
+const BIT_AND: &str = "1.2.840.113556.1.4.803";
+const BIT_OR: &str = "1.2.840.113556.1.4.804";
+pub const IN_CHAIN: &str = "1.2.840.113556.1.4.1941";
+
+/// One standing search.
+#[derive(Clone, PartialEq)]
+pub struct Search {
+    pub base: String,
+    /// One of `SCOPES`.
+    pub scope: &'static str,
+    pub filter: String,
+    /// The attribute list, with spaces between the names.
+    pub attributes: &'static str,
+    pub follows_aliases: bool,
+}
+
+impl Search {
+    /// Makes a search of a subtree that does not follow aliases.
+    pub fn new(base: &str, filter: &str, attributes: &'static str) -> Self {
+        let filter = filter.into();
+        Self { base: base.into(), scope: "sub", filter, attributes, follows_aliases: false }
+    }
+
+    /// Encodes it.
+    pub fn request(&self) -> Request {
+        let scope = SCOPES.iter().position(|&scope| scope == self.scope).unwrap();
+        let request = search(&self.base, "(objectClass=*)")
+            .scope(scope as u32)
+            .field(6, filter::encode(&self.filter))
+            .attributes(self.attributes);
+        if self.follows_aliases { request.following_aliases() } else { request }
+    }
+
+    /// Tells whether the repair of a reference could change its answer.
+    pub fn can_show_repairs(&self) -> bool {
+        let text = format!("{} {}", self.filter, self.attributes).to_lowercase();
+        let names = ["member", "manager", "seealso", "distinguishedname", "2.5.4.31", "modif"];
+        let shows_all = self.attributes.is_empty() || self.attributes.contains(['*', '+']);
+        shows_all || names.iter().any(|name| text.contains(name))
+    }
+}
+
+impl fmt::Display for Search {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { base, scope, filter, attributes, follows_aliases } = self;
+        let aliases = if *follows_aliases { "always" } else { "never" };
+        write!(f, "-b '{base}' -s {scope} -a {aliases} '{filter}' {attributes}")
+    }
+}
+
+/// Makes `count` different searches.
+pub fn generate(picker: &mut Picker, count: usize) -> Vec<Search> {
+    let mut searches = Vec::new();
+    while searches.len() < count {
+        let search = match picker.rng.u32(..20) {
+            0..5 => lookup(picker),
+            5..8 => at_an_entry(picker),
+            8 if picker.kind == Kind::OpenLdap => through_aliases(picker),
+            _ => in_a_unit(picker),
+        };
+        if !searches.contains(&search) {
+            searches.push(search);
+        }
+    }
+    searches
+}
+
+/// Makes a search such as applications send: one or two equalities, based at the suffix.
+fn lookup(picker: &mut Picker) -> Search {
+    let filter = match picker.rng.u32(..6) {
+        0 | 1 => equality(picker, &UID),
+        2 => format!("(|{}{})", equality(picker, &MAIL), equality(picker, &UID)),
+        3 => format!("(&(objectClass=posixAccount){})", equality(picker, &UID)),
+        _ => reference_term(picker),
+    };
+    let lists = if picker.chance(15) { &OPERATIONAL_LISTS[..] } else { &ATTRIBUTE_LISTS };
+    Search::new(SUFFIX, &filter, picker.one_of(lists))
+}
+
+/// Makes a search that is based at a person or a group, which may not exist.
+fn at_an_entry(picker: &mut Picker) -> Search {
+    let dn = if picker.chance(65) { picker.dn(&PEOPLE) } else { picker.dn(&GROUPS) };
+    let filter = if picker.chance(60) { "(objectClass=*)".into() } else { any_filter(picker, 1) };
+    let lists = if picker.chance(15) { &OPERATIONAL_LISTS[..] } else { &ATTRIBUTE_LISTS };
+
+    let search = Search::new(&picker.respell(&dn, 35), &filter, picker.one_of(lists));
+    Search { scope: picker.one_of(&["base", "base", "base", "one", "sub"]), ..search }
+}
+
+/// Makes a search that finds entries through aliases only. It is documented that an answer with
+/// other entries does not notice one that starts to match through an alias.
+fn through_aliases(picker: &mut Picker) -> Search {
+    let (rdn, unit) = picker.one_of(&ALIASES);
+    let (base, scope) = match picker.chance(50) {
+        true => (format!("{rdn},{unit},{RANDOM}"), "base"),
+        false => (format!("{unit},{RANDOM}"), "one"),
+    };
+    let filter = if picker.chance(40) { "(objectClass=*)".into() } else { term(picker) };
+
+    let search = Search::new(&base, &filter, picker.one_of(&ATTRIBUTE_LISTS));
+    Search { scope, follows_aliases: true, ..search }
+}
+
+/// Makes a search with any filter, based at a unit that may not exist.
+fn in_a_unit(picker: &mut Picker) -> Search {
+    let is_at_top = picker.chance(60);
+    let base = if is_at_top { RANDOM.into() } else { picker.unit() };
+    let scopes: &[_] = if is_at_top { &["sub"] } else { &["sub", "sub", "one", "one", "base"] };
+    let filter = any_filter(picker, 2);
+
+    let search = Search::new(&picker.respell(&base, 15), &filter, picker.one_of(&ATTRIBUTE_LISTS));
+    Search { scope: picker.one_of(scopes), follows_aliases: picker.chance(15), ..search }
+}
+
+/// Makes a filter with up to `depth` levels of operators.
+fn any_filter(picker: &mut Picker, depth: u32) -> String {
+    if depth == 0 {
+        return term(picker);
+    }
+
+    let first = any_filter(picker, depth - 1);
+    match picker.rng.u32(..12) {
+        0 => format!("(&{first}{})", any_filter(picker, depth - 1)),
+        1 | 2 => format!("(|{first}{})", any_filter(picker, depth - 1)),
+        3 => format!("(!{first})"),
+        // A required term narrows the rest of these.
+        4 => format!("(&{}{first})", equality(picker, &UID)),
+        5 => format!("(&{first}{})", equality(picker, &UNREADABLE)),
+        6 => format!("(&(objectClass={}){first})", picker.one_of(&CLASSES)),
+        _ => first,
+    }
+}
+
+/// Makes one term of any kind.
+fn term(picker: &mut Picker) -> String {
+    let attribute = picker.attribute();
+    let name = picker.name(&attribute);
+    let value = picker.value(&attribute);
+
+    match picker.rng.u32(..24) {
+        0..6 => format!("({name}={value})"),
+        6..8 => format!("({name}=*)"),
+        8..11 => format!("({name}={})", pattern(picker, value)),
+        11 => format!("({name}~={value})"),
+        12 => format!("(uidNumber{}={})", picker.one_of(&['<', '>']), picker.value(&UID_NUMBER)),
+        13 => format!("({name}{}={value})", picker.one_of(&['<', '>'])),
+        14 => format!("(objectClass={})", picker.one_of(&CLASSES)),
+        15 => format!("(name={})", picker.value(&SN)),
+        16 => format!("({}={})", picker.variant("cn commonName name", ' '), rdn_value(picker)),
+        17 => format!("({}=*)", picker.one_of(&["manager", "memberOf", "member", "userPassword"])),
+        18..21 => reference_term(picker),
+        _ if picker.kind == Kind::Samba => active_directory_term(picker),
+        _ => extensible_term(picker, name, value),
+    }
+}
+
+fn equality(picker: &mut Picker, attribute: &Attribute) -> String {
+    format!("({}={})", picker.name(attribute), picker.value(attribute))
+}
+
+/// Makes the pattern of a substring term that `value` matches.
+fn pattern(picker: &mut Picker, value: &str) -> String {
+    let letters: Vec<_> = value.trim().chars().collect();
+    let (head, tail) = letters.split_at(letters.len().div_ceil(2));
+    let head = String::from_iter(head);
+    let tail = String::from_iter(tail);
+    match picker.rng.u32(..4) {
+        0 => format!("*{head}*"),
+        1 => format!("*{tail}"),
+        2 => format!("{head}*{tail}"),
+        _ => format!("{head}*"),
+    }
+}
+
+/// Returns the value of the RDN of some person or group.
+fn rdn_value(picker: &mut Picker) -> String {
+    let dn = if picker.chance(60) { picker.dn(&PEOPLE) } else { picker.dn(&GROUPS) };
+    split_rdn(&dn).0["cn=".len()..].replace('\\', "")
+}
+
+/// Makes an equality whose value is a DN.
+fn reference_term(picker: &mut Picker) -> String {
+    let (names, places) = match picker.rng.u32(..10) {
+        0..3 => ("member MEMBER 2.5.4.31", &PEOPLE[..]),
+        3 => ("member", &GROUPS[..]),
+        4..7 => ("memberOf memberof", &GROUPS[..]),
+        7 | 8 => ("manager", &PEOPLE[..]),
+        _ if picker.kind == Kind::Samba => ("directReports seeAlso", &PEOPLE[..]),
+        _ => ("seeAlso distinguishedName", &PEOPLE[..]),
+    };
+    let dn = picker.dn(places);
+    format!("({}={})", picker.variant(names, ' '), picker.respell(&dn, 35))
+}
+
+fn extensible_term(picker: &mut Picker, name: &str, value: &str) -> String {
+    match picker.rng.u32(..7) {
+        0 => format!("({name}:={value})"),
+        1 => format!("({name}:caseExactMatch:={value})"),
+        2 => format!("(:2.5.13.2:={})", picker.value(&SN)),
+        3 => format!("(cn:dn:={})", rdn_value(picker)),
+        4 => format!("(uidNumber:{BIT_AND}:=8)"),
+        5 => format!("(manager:distinguishedNameMatch:={})", picker.dn(&PEOPLE)),
+        _ => format!("(ou:dn:={})", picker.one_of(&["team", "CREW", "people"])),
+    }
+}
+
+fn active_directory_term(picker: &mut Picker) -> String {
+    match picker.rng.u32(..8) {
+        0 => format!("(userAccountControl:{BIT_AND}:=2)"),
+        1 => format!("(uidNumber:{BIT_OR}:=3)"),
+        2 | 3 => format!("(memberOf:{IN_CHAIN}:={})", picker.dn(&GROUPS)),
+        4 => format!("(member:{IN_CHAIN}:={})", picker.dn(&PEOPLE)),
+        5 => format!("(objectCategory={})", picker.one_of(&["person", "group"])),
+        6 => format!("(anr={})", picker.value(&SN)),
+        _ => "(ou:dn:=team)".into(),
+    }
+}
