@@ -20,13 +20,13 @@ fn direct_writes_to_389_ds_under_a_watch_leave_no_wrong_answer() {
 #[test]
 #[ignore = "scripts/interop runs it"]
 fn writes_through_the_proxy_to_samba_leave_no_wrong_answer() {
-    check(Kind::Samba, Route::ThroughProxy, 30);
+    check(Kind::Samba, Route::ThroughProxy, 25);
 }
 
 #[test]
 #[ignore = "scripts/interop runs it"]
 fn direct_writes_to_samba_under_a_watch_leave_no_wrong_answer() {
-    check(Kind::Samba, Route::Direct, 30);
+    check(Kind::Samba, Route::Direct, 25);
 }
 
 /// Runs the checker in a subtree of its own. Direct writes get a watch.

@@ -59,8 +59,8 @@ pub struct Checker<'a> {
     writes: usize,
     /// The descriptions of the writes since the last comparison.
     recent_writes: Vec<String>,
-    /// The DN to which the directory may still be repairing references.
-    pending_repair: Option<String>,
+    /// Whether the directory may still be repairing references after the last write.
+    is_repairing: bool,
 }
 
 impl<'a> Checker<'a> {
@@ -82,7 +82,7 @@ impl<'a> Checker<'a> {
             writer: log_in(write_port, &subtree.admin),
             writes: 0,
             recent_writes: Vec::new(),
-            pending_repair: None,
+            is_repairing: false,
         }
     }
 
@@ -223,11 +223,11 @@ impl<'a> Checker<'a> {
     /// Sends one write, once the directory has finished with the one before.
     fn write(&mut self, write: &Write) -> Answer {
         self.await_repairs();
-        let removed_dn = write.removed_dn.clone();
-        let repair = removed_dn.filter(|dn| self.subtree.repairs_late(&mut self.admin, dn));
+        let removed_dn = write.removed_dn.as_ref();
+        let is_late = removed_dn.is_some_and(|dn| self.subtree.repairs_late(&mut self.admin, dn));
 
         let answer = self.writer.ask(&write.request);
-        self.pending_repair = repair.filter(|_| answer.code() == code::SUCCESS);
+        self.is_repairing = is_late && answer.code() == code::SUCCESS;
         self.writes += 1;
         let line = format!("write {}: {} => {}", self.writes, write.description, answer.code());
         self.recent_writes.push(line);
@@ -235,8 +235,8 @@ impl<'a> Checker<'a> {
     }
 
     fn await_repairs(&mut self) {
-        if let Some(dn) = self.pending_repair.take() {
-            self.subtree.await_repairs(&mut self.admin, &dn);
+        if std::mem::take(&mut self.is_repairing) {
+            self.subtree.await_repairs(&mut self.admin);
         }
     }
 
@@ -245,7 +245,7 @@ impl<'a> Checker<'a> {
     fn compare(&mut self, dependents: &[Dependent], may_lag: bool) {
         // The proxies are asked first, so that their fetches race with the feed and with repairs.
         let proxied: Vec<_> = self.readers.iter_mut().map(Reader::ask_proxies).collect();
-        let was_repairing = self.pending_repair.is_some();
+        let was_repairing = self.is_repairing;
         self.await_repairs();
 
         let changed: Vec<_> = self.readers.iter_mut().flat_map(Reader::ask_directory).collect();

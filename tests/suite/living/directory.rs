@@ -5,7 +5,7 @@ use super::write::{Operation, Write};
 use super::{random_writes, script};
 use crate::interop::Kind;
 use crate::support::protocol::code;
-use crate::support::request::{bind, delete};
+use crate::support::request::{bind, delete, read, replace};
 use crate::support::{Client, eventually, search};
 
 /// The access rules for 389 DS. Anyone can search by `employeeNumber`, and nobody can read it.
@@ -18,6 +18,9 @@ const ACCESS_RULES: [&str; 2] = [
 
 /// The attributes in which the directories repair references.
 const REFERENCES: [&str; 4] = ["member", "memberOf", "manager", "seeAlso"];
+
+/// The entry of OpenLDAP with which a run learns that repairs are over. No reader can see it.
+const MARKER: &str = "ou=marker,dc=example,dc=org";
 
 /// A bind name and its password. Both are empty for anonymous.
 pub type Login = [String; 2];
@@ -39,6 +42,9 @@ impl Subtree {
         let subtree = Self { kind, port, admin, readers };
 
         let mut writes = vec![Write::add_unit(ROOT)];
+        if kind == Kind::OpenLdap {
+            writes.push(Write::add_unit(MARKER));
+        }
         if kind == Kind::Ds389 {
             writes.push(Write::change(ROOT, Operation::Add, "aci", &ACCESS_RULES));
         }
@@ -61,9 +67,19 @@ impl Subtree {
         self.kind == Kind::OpenLdap && has_references(admin, dn)
     }
 
-    /// Waits until no entry refers to the DN that a write has taken away, or to one below it.
-    pub fn await_repairs(&self, admin: &mut Client, dn: &str) {
-        eventually(&format!("references to {dn} are repaired"), || !has_references(admin, dn));
+    /// Waits until OpenLDAP has made all the repairs that it is going to make.
+    ///
+    /// The references themselves cannot show that: a subtree rename can leave an old `memberOf`
+    /// for good. But repairs are made in order, so this asks for one more and waits for it.
+    pub fn await_repairs(&self, admin: &mut Client) {
+        let target = format!("ou=target,{MARKER}");
+        admin.succeed(&Write::add_unit(&target).request);
+        admin.succeed(&replace(MARKER, "seeAlso", &[&target]));
+        admin.succeed(&delete(&target));
+
+        eventually("the directory has repaired references", || {
+            admin.succeed(&read(MARKER)).values("seeAlso").is_empty()
+        });
     }
 }
 
