@@ -210,7 +210,8 @@ fn an_answer_that_is_fetched_before_refint_has_repaired_it_does_not_last() {
         for referrer in &referrers {
             direct.succeed(&replace(&person(referrer), "seeAlso", &[person(&uid)]));
         }
-        let showing = lookup("referrer*").attributes("seeAlso");
+        // The proxy has not seen the direct writes, so each attempt needs a search of its own.
+        let showing = lookup("referrer*").attributes("seeAlso").size_limit(100 + attempt);
         let testing = find(&format!("(seeAlso={})", person(&uid)));
         let mut references = || {
             [client.succeed(&showing).values("seeAlso").len(), client.succeed(&testing).dns().len()]

@@ -113,11 +113,12 @@ impl Tap {
     }
 
     /// Returns how many searches have come. It leaves out those with which the proxy reads the
-    /// schema and a changed entry.
+    /// schema, the other definitions and a changed entry.
     pub fn searches(&self) -> usize {
         let is_counted = |body: &[u8]| {
             body[0] == tag::SEARCH_REQUEST
                 && !ber::contains(body, "subschema")
+                && !body.ends_with(b"memberURL")
                 && !body.ends_with(READ_BACK)
         };
         self.shared.state().requests.iter().filter(|seen| is_counted(&seen.body)).count()

@@ -4,10 +4,11 @@ use crate::cache::Content;
 use crate::ldap::{self, Dn, Entry, ResultCode, Scope, Search};
 use crate::proxy::invalidation::change::{EntryChange, Event, Subject};
 use crate::proxy::invalidation::hash::{NameHash, path_to};
+use crate::proxy::invalidation::schema::Schema;
 
 /// Where a search looks.
 pub struct Area {
-    /// The path from the root to the base. It is absent if the base is not a DN, or is *ambiguous*:
+    /// The path from the root to the base. It is absent if the base is an alias, is not a DN, or is *ambiguous*:
     /// spelled in a way that servers read differently, such as with quotes.
     base: Option<Vec<NameHash>>,
     scope: Scope,
@@ -25,16 +26,25 @@ impl Area {
     }
 
     /// Returns the area of the answer `content`.
-    pub fn of_answer(search: &Search, content: &Content) -> Self {
+    pub fn of_answer(search: &Search, content: &Content, schema: &Schema) -> Self {
         let is_empty = content.lifetimes.entry_count == 0;
         let is_no_such_object = |done| ldap::has_code(done, ResultCode::NoSuchObject);
         let is_base_missing =
             is_empty && content.messages.bodies().last().is_some_and(is_no_such_object);
 
-        // An alias can lead anywhere, and may also be why nothing was found.
-        let may_leave_scope =
-            search.follows_aliases && (is_empty || has_entry_outside(search, content));
-        Self { may_leave_scope, is_base_missing, ..Self::of_request(search) }
+        let mut area = Self { is_base_missing, ..Self::of_request(search) };
+        let Some((base, scope)) = area.bounds().filter(|_| search.follows_aliases) else {
+            return area;
+        };
+
+        if schema.aliases.may_include(base) {
+            area.base = None;
+        }
+        // An alias that is not known yet may be why an entry was found, or why none was.
+        area.may_leave_scope = is_empty
+            || (scope != Scope::Base && schema.aliases.may_lie_below(base))
+            || has_entry_outside(search, content);
+        area
     }
 
     /// Returns the names of the base and, if that is missing, of its ancestors. The answer changes

@@ -58,7 +58,7 @@ impl<'a> Dependencies<'a> {
 
         Some(Self {
             partition,
-            area: Area::of_answer(&search, content),
+            area: Area::of_answer(&search, content, schema),
             condition: Condition::of(search.filter, schema),
             selection: Selection::of(&search.attributes().ok()?, schema),
             content,

@@ -136,17 +136,17 @@ impl SchemaSource {
         for identity in self.partitions.identities() {
             let bind_name = identity.name.as_ref().map(|name| name.text());
             let account = bind_name.filter(|name| Dn::parse(name).is_none());
-            let has_dynamic_groups = schema.has_class("groupofurls");
-            if account.is_none() && !has_dynamic_groups {
+            let may_have_definitions = survey::may_have_definitions(&schema);
+            if account.is_none() && !may_have_definitions {
                 continue;
             }
 
             let Some(mut connection) = unless_refused(identity.pool.connect().await)? else {
                 continue;
             };
-            if has_dynamic_groups {
+            if may_have_definitions {
                 for base in &naming_contexts {
-                    survey::find_dynamic_groups(&mut connection, base, &mut schema).await?;
+                    survey::find_definitions(&mut connection, base, &mut schema).await?;
                 }
             }
             // Active Directory's domain is its shortest naming context.

@@ -1,5 +1,5 @@
 //! What the directory defines, as far as it decides which answers a change alters: attribute types,
-//! object classes, dynamic groups, and the entries of the public accounts.
+//! object classes, aliases, dynamic groups, and the entries of the public accounts.
 
 mod cache;
 

@@ -1,5 +1,5 @@
-//! Searches the directory for the definitions that its schema does not hold: dynamic groups, and the
-//! entries of public accounts that bind under a name such as `user@realm`.
+//! Searches the directory for the definitions that its schema does not hold: aliases, dynamic groups,
+//! and the entries of public accounts that bind under a name such as `user@realm`.
 
 use percent_encoding::percent_decode;
 
@@ -9,41 +9,75 @@ use crate::cache::Partition;
 use crate::ldap::ber::Reader;
 use crate::ldap::build::SearchBuilder;
 use crate::ldap::{self, Dn, Entry, NO_ATTRIBUTES, ResultCode, filter, filter_text};
-use crate::proxy::invalidation::hash::name_hash;
+use crate::proxy::invalidation::hash::{name_hash, path_to};
 use crate::upstream::{Connection, Failure};
 
-/// How many dynamic groups are looked at. With more, any attribute may decide their members.
-const MAX_DYNAMIC_GROUPS: u32 = 500;
+/// How many aliases and dynamic groups are looked at. With more, any entry may be one.
+const MAX_DEFINITIONS: u32 = 2000;
 
-/// Adds the dynamic groups that the connection's identity finds under `base` to `schema`.
-pub async fn find_dynamic_groups(
+/// The classes of the entries that [`find_definitions`] looks for, in lower case.
+const ALIAS: &str = "alias";
+const DYNAMIC_GROUP: &str = "groupofurls";
+
+/// Tells whether a directory with `schema` can have what [`find_definitions`] looks for.
+pub fn may_have_definitions(schema: &Schema) -> bool {
+    schema.has_class(ALIAS) || schema.has_class(DYNAMIC_GROUP)
+}
+
+/// Adds the aliases and dynamic groups that the connection's identity finds under `base` to `schema`.
+pub async fn find_definitions(
     connection: &mut Connection,
     base: &[u8],
     schema: &mut Schema,
 ) -> Result<(), Failure> {
-    let filter = filter::equality(b"objectClass", b"groupOfURLs");
-    let size_limit = MAX_DYNAMIC_GROUPS;
+    let classes = [ALIAS, DYNAMIC_GROUP].into_iter().filter(|class| schema.has_class(class));
+    let terms: Vec<_> = classes.map(|it| filter::equality(b"objectClass", it.as_bytes())).collect();
+    let filter = filter::any_of(&terms);
+    let size_limit = MAX_DEFINITIONS;
     let search = SearchBuilder { filter: &filter, size_limit, ..SearchBuilder::subtree(base) };
 
-    let mut groups = schema.dynamic_groups.take();
     let visit = |body: &[u8]| {
-        let Ok(entry) = Entry::parse(body) else { return };
-        let groups = groups
-            .get_or_insert(DynamicGroups { inputs: Some(Vec::new()), ..DynamicGroups::default() });
-
-        let has_readable_url = entry.values("memberURL").next().is_some();
-        let mut urls = entry.values("memberURL");
-        if !has_readable_url || !urls.all(|url| add_url(groups, url, schema).is_some()) {
-            groups.inputs = None;
+        if let Ok(entry) = Entry::parse(body) {
+            add_definition(&entry, schema);
         }
     };
-    let done = connection.read(&search.encode(&["memberURL"]), visit).await?;
+    let done = connection.read(&search.encode(&["objectClass", "memberURL"]), visit).await?;
 
     if ldap::is_cut_off(done.body()) {
-        groups.get_or_insert_default().inputs = None;
+        schema.aliases.may_be_anywhere = schema.has_class(ALIAS);
+        if schema.has_class(DYNAMIC_GROUP) {
+            schema.dynamic_groups.get_or_insert_default().inputs = None;
+        }
     }
-    schema.dynamic_groups = groups;
     Ok(())
+}
+
+/// Adds `entry` to `schema`. One that does not show its classes may be of both kinds.
+fn add_definition(entry: &Entry, schema: &mut Schema) {
+    let is_of = |wanted: &str| {
+        let mut classes = entry.values("objectClass").map(String::from_utf8_lossy);
+        classes.any(|it| schema.names_in_lineage(&it.to_ascii_lowercase()).any(|it| it == wanted))
+    };
+    let is_alias = !is_of(DYNAMIC_GROUP);
+    let is_group = !is_of(ALIAS) && schema.has_class(DYNAMIC_GROUP);
+
+    if is_alias {
+        match Dn::parse(entry.dn) {
+            Some(dn) => schema.aliases.insert(&path_to(&dn)),
+            None => schema.aliases.may_be_anywhere = true,
+        }
+    }
+    if is_group {
+        let first = DynamicGroups { inputs: Some(Vec::new()), outputs: Vec::new() };
+        let mut groups = schema.dynamic_groups.take().unwrap_or(first);
+
+        let mut is_understood = entry.values("memberURL").next().is_some();
+        for url in entry.values("memberURL") {
+            is_understood &= add_url(&mut groups, url, schema).is_some();
+        }
+        groups.inputs = groups.inputs.filter(|_| is_understood);
+        schema.dynamic_groups = Some(groups);
+    }
 }
 
 /// Adds the attributes in the LDAP URL of one group's search (RFC 4516) to `groups`. Returns `None`

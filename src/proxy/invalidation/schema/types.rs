@@ -17,6 +17,7 @@ const MAX_ANCESTORS: usize = 64;
 /// What one directory defines.
 #[derive(Default)]
 pub struct Schema {
+    pub aliases: Aliases,
     /// The directory's dynamic groups, if it has any.
     pub dynamic_groups: Option<DynamicGroups>,
     /// The entries of those public accounts whose bind names are no DNs, as far as they were found.
@@ -28,6 +29,16 @@ pub struct Schema {
     classes: HashMap<ValueHash, Class>,
     /// The hash of each class, under each of its names in lower case and under its OID.
     class_hashes: HashMap<String, ValueHash>,
+}
+
+/// Where the directory has aliases.
+#[derive(Default)]
+pub struct Aliases {
+    /// Whether they could not all be listed.
+    pub may_be_anywhere: bool,
+    names: HashSet<NameHash>,
+    /// The names of their ancestors.
+    ancestors: HashSet<NameHash>,
 }
 
 /// What the groups whose members are given by a search have in common.
@@ -259,6 +270,26 @@ impl Schema {
             self.class_hashes.extend(definition.names.iter().map(|name| (name.clone(), hash)));
             self.classes.insert(hash, class);
         }
+    }
+}
+
+impl Aliases {
+    /// Adds the alias at the end of `path`.
+    pub(super) fn insert(&mut self, path: &[NameHash]) {
+        if let Some((name, ancestors)) = path.split_last() {
+            self.names.insert(*name);
+            self.ancestors.extend(ancestors);
+        }
+    }
+
+    /// Tells whether the entry `name` may be an alias.
+    pub fn may_include(&self, name: NameHash) -> bool {
+        self.may_be_anywhere || self.names.contains(&name)
+    }
+
+    /// Tells whether an alias may lie below the entry `name`.
+    pub fn may_lie_below(&self, name: NameHash) -> bool {
+        self.may_be_anywhere || self.ancestors.contains(&name)
     }
 }
 
