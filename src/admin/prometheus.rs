@@ -305,18 +305,22 @@ fn format_labels(names: &[&str], values: &[&str]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::metrics::{BypassReason, FleetEvent, Label, MissReason};
+    use crate::metrics::{BypassReason, FleetEvent, Label, MissReason, WideCause};
 
     #[test]
     fn the_manual_lists_every_metric_and_every_reason() {
-        let manual =
-            [include_str!("../../docs/monitoring.md"), include_str!("../../docs/caching.md")];
+        let manual = [
+            include_str!("../../docs/monitoring.md"),
+            include_str!("../../docs/caching.md"),
+            include_str!("../../docs/writes.md"),
+        ];
 
         let mut names = Vec::new();
         names.extend(FAMILIES.iter().map(|family| format!("ttldap_{}", family.name)));
         names.extend(BypassReason::ALL.iter().map(|reason| reason.label().to_owned()));
         names.extend(FleetEvent::ALL.iter().map(|event| event.label().to_owned()));
         names.extend(MissReason::ALL.iter().map(|reason| reason.label().to_owned()));
+        names.extend(WideCause::ALL.iter().map(|cause| cause.label().to_owned()));
 
         for name in names {
             assert!(manual.concat().contains(&format!("`{name}`")), "{name}");
