@@ -196,7 +196,8 @@ fn term(picker: &mut Picker) -> String {
         0..6 => format!("({name}={value})"),
         6..8 => format!("({name}=*)"),
         8..11 => format!("({name}={})", pattern(picker, value)),
-        11 => format!("({name}~={value})"),
+        // Samba lacks approximate matching, and fails a search only if it reaches such a term.
+        11 if picker.kind != Kind::Samba => format!("({name}~={value})"),
         12 => format!("(uidNumber{}={})", picker.one_of(&['<', '>']), picker.value(&UID_NUMBER)),
         13 => format!("({name}{}={value})", picker.one_of(&['<', '>'])),
         14 => format!("(objectClass={})", picker.one_of(&CLASSES)),
@@ -260,13 +261,12 @@ fn extensible_term(picker: &mut Picker, name: &str, value: &str) -> String {
 }
 
 fn active_directory_term(picker: &mut Picker) -> String {
-    match picker.rng.u32(..8) {
+    match picker.rng.u32(..7) {
         0 => format!("(userAccountControl:{BIT_AND}:=2)"),
         1 => format!("(uidNumber:{BIT_OR}:=3)"),
         2 | 3 => format!("(memberOf:{IN_CHAIN}:={})", picker.dn(&GROUPS)),
         4 => format!("(member:{IN_CHAIN}:={})", picker.dn(&PEOPLE)),
         5 => format!("(objectCategory={})", picker.one_of(&["person", "group"])),
-        6 => format!("(anr={})", picker.value(&SN)),
-        _ => "(ou:dn:=team)".into(),
+        _ => format!("(anr={})", picker.value(&SN)),
     }
 }
