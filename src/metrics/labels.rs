@@ -153,6 +153,8 @@ labels! {
         Subtree = "subtree",
         /// A nested, dynamic or unreadable group changed, or many members at once.
         Membership = "membership",
+        /// The directory may have renewed the change stamps of entries that referred to a DN.
+        Stamps = "stamps",
         /// A public account's entry or groups changed, and its rights may have.
         Account = "account",
         /// The changed entry could not be read as any public identity, or not in time.

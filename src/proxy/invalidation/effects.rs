@@ -72,9 +72,23 @@ impl<'a> Effects<'a> {
         self.add_other(EntryChange::modified(Subject::Any, vec![(Selector::Links, delta)]));
     }
 
+    /// Adds that any entry's change stamps may have changed, if the directory renews them when it
+    /// repairs a link. A feed reports those entries, so only a write needs this.
+    pub fn add_stamps_of_repairs(&mut self) {
+        if self.schema.stamps_side_effects() {
+            self.add_other(EntryChange::modified(
+                Subject::Any,
+                vec![(Selector::Stamps, Delta::ANY)],
+            ));
+        }
+    }
+
     /// Adds that any entry's groups may have changed, and with them any public account's rights.
     pub fn add_any_membership(&mut self) {
-        let changes = vec![(Selector::Groups, Delta::ANY)];
+        let mut changes = vec![(Selector::Groups, Delta::ANY)];
+        if self.schema.stamps_side_effects() {
+            changes.push((Selector::Stamps, Delta::ANY));
+        }
         let change =
             EntryChange { may_alter_access: true, ..EntryChange::modified(Subject::Any, changes) };
         if !self.entries.contains(&change) {

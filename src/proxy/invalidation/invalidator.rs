@@ -12,11 +12,11 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::TaskTracker;
 use tracing::debug;
 
-use super::change::{Change, EntryChange, Extent, Unproven};
+use super::change::{Change, Extent, Unproven};
 use super::hash::{Digest, name_hash};
 use super::observations::Observations;
 use super::reader::{EntryReader, READ_TIMEOUT};
-use super::resolution::{REPAIR_DELAYS, Resolver};
+use super::resolution::{REPEAT_DELAYS, Resolver};
 use super::schema::{Schema, SchemaSource};
 use super::sharing::without_private_data;
 use super::table::{Effect, InvalidationTable, Note};
@@ -190,7 +190,7 @@ impl Invalidator {
         let resolution = settings.resolver(&schema).resolve(change, at);
 
         let text = format!("{}, {}", resolution.description, cause.origin());
-        self.apply_repairs_later(resolution.repairs, &text, at);
+        self.repeat_later(resolution.repeats, &text, at);
         self.table.apply(resolution.effects, Note { text, at }, pending_for);
 
         let wide_cause = match (change, cause) {
@@ -220,26 +220,25 @@ impl Invalidator {
         self.table.apply_unproven(unproven.name(), start..end, note);
     }
 
-    /// Applies the `repairs` of a delete or a rename again, at each of the [`REPAIR_DELAYS`] after
+    /// Applies the `effects` of a change again, at each of the [`REPEAT_DELAYS`] after
     /// `at`. `text` describes that change.
-    fn apply_repairs_later(&self, repairs: Vec<EntryChange>, text: &str, at: Time) {
-        if repairs.is_empty() {
+    fn repeat_later(&self, effects: Vec<Effect>, text: &str, at: Time) {
+        if effects.is_empty() {
             return;
         }
         let table = Arc::clone(&self.table);
-        let text = format!("the repair of references after {text}");
+        let text = format!("the late effects of {text}");
         let apply_at = move |at| {
-            let effects = repairs.iter().cloned().map(Effect::Entry).collect();
-            table.apply(effects, Note { text: text.clone(), at }, Duration::ZERO);
+            table.apply(effects.clone(), Note { text: text.clone(), at }, Duration::ZERO);
         };
 
         // A change from the fleet's history is long past.
-        let [.., last_delay] = REPAIR_DELAYS;
+        let [.., last_delay] = REPEAT_DELAYS;
         if at + last_delay < Time::now() {
             return apply_at(at + last_delay);
         }
         self.tasks.spawn(async move {
-            for delay in REPAIR_DELAYS {
+            for delay in REPEAT_DELAYS {
                 sleep((at + delay).since(Time::now())).await;
                 apply_at(Time::now());
             }

@@ -13,6 +13,10 @@ use crate::clock::Time;
 use crate::ldap::Dn;
 use crate::metrics::{Label, WideCause};
 
+/// The times after a change at which some of its effects are repeated. OpenLDAP's `refint` repairs
+/// links after the result, and 389 DS takes up a class of service then, usually within milliseconds.
+pub const REPEAT_DELAYS: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(1)];
+
 /// What decides the effects of a change, besides the change itself.
 pub struct Resolver<'a> {
     /// It is empty if the directory's schema is not known.
@@ -27,8 +31,8 @@ pub struct Resolver<'a> {
 #[derive(Default)]
 pub struct Resolution {
     pub effects: Vec<Effect>,
-    /// What must be applied again a moment later, when the server has repaired its links.
-    pub repairs: Vec<EntryChange>,
+    /// What must be applied again a moment later, because the server goes on working after its result.
+    pub repeats: Vec<Effect>,
     /// Why the effects reach far beyond what the change can have altered, if they do.
     pub wide_cause: Option<WideCause>,
     /// A phrase for `ttldap explain`.
@@ -68,12 +72,17 @@ impl Resolver<'_> {
     fn resolve_entries(&self, entries: Vec<EntryChange>, description: String) -> Resolution {
         let mut resolution = Resolution { description, ..Resolution::default() };
 
-        if entries.iter().any(|entry| entry.event == Event::Gone) {
-            let repairs = entries.iter().filter(|entry| entry.repaired_names().is_some());
-            resolution.repairs = repairs.cloned().collect();
-        }
+        let is_removal = entries.iter().any(|entry| entry.event == Event::Gone);
+        let is_late = |entry: &&EntryChange| match entry.repaired_names() {
+            Some(_) => is_removal,
+            None => {
+                wide_cause_of(entry) == Some(WideCause::UnreadableEntry) && entry.state.is_none()
+            }
+        };
+        resolution.repeats = entries.iter().filter(is_late).cloned().map(Effect::Entry).collect();
 
-        resolution.wide_cause = entries.iter().find_map(wide_cause_of);
+        resolution.wide_cause =
+            entries.iter().filter_map(wide_cause_of).min_by_key(|it| *it == WideCause::Stamps);
         for &(partition, name) in &self.accounts {
             if entries.iter().any(|entry| self.may_alter_rights(entry, name)) {
                 resolution.effects.push(Effect::Partition(partition));
@@ -97,18 +106,26 @@ impl Resolver<'_> {
                     self.resolve_entries(effects.into_entries(), with_cause(&description, cause));
                 Resolution { wide_cause: Some(cause), ..resolution }
             }
-            Extent::Everything => Resolution {
-                effects: vec![Effect::RequestedSince(Time::ZERO)],
-                repairs: Vec::new(),
-                wide_cause: Some(cause),
-                description: with_cause("a change of everything", cause),
-            },
-            Extent::Removal => {
-                let any_link =
-                    EntryChange::modified(Subject::Any, vec![(Selector::Links, Delta::ANY)]);
+            Extent::Everything | Extent::Removal => {
+                let everything = Effect::RequestedSince(Time::ZERO);
+                let may_be_template =
+                    matches!(cause, WideCause::Definition | WideCause::UnreadableEntry)
+                        && self.schema.has_class_of_service();
+
+                let mut repeats = Vec::new();
+                if may_be_template {
+                    repeats.push(everything.clone());
+                } else if *extent == Extent::Removal {
+                    let any_link = vec![(Selector::Links, Delta::ANY)];
+                    repeats.push(Effect::Entry(EntryChange::modified(Subject::Any, any_link)));
+                }
+
+                let description = with_cause("a change of everything", cause);
                 Resolution {
-                    repairs: vec![any_link],
-                    ..self.resolve_extent(&Extent::Everything, cause)
+                    effects: vec![everything],
+                    repeats,
+                    wide_cause: Some(cause),
+                    description,
                 }
             }
         }
@@ -161,17 +178,18 @@ impl Resolver<'_> {
     }
 }
 
-/// The times after a delete or a rename at which its repairs are applied again. OpenLDAP's `refint`
-/// makes them after the result, and usually within milliseconds.
-pub const REPAIR_DELAYS: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(1)];
-
 /// Returns why `change` is wide, if it is.
 fn wide_cause_of(change: &EntryChange) -> Option<WideCause> {
     if change.subject != Subject::Any || change.repaired_names().is_some() {
         return None;
     }
-    let is_of_links = change.has(Selector::Groups) || change.has(Selector::Links);
-    Some(if is_of_links { WideCause::Membership } else { WideCause::UnreadableEntry })
+
+    let cause = match change.changes.as_slice() {
+        [(Selector::Stamps, _)] => WideCause::Stamps,
+        _ if change.has(Selector::Groups) || change.has(Selector::Links) => WideCause::Membership,
+        _ => WideCause::UnreadableEntry,
+    };
+    Some(cause)
 }
 
 /// Appends the label of `cause` to a description.

@@ -74,6 +74,11 @@ fn a_class_of_service_template_changes_the_entries_that_it_covers() {
     let definition = format!("cn=definition,{unit}");
 
     let mut admin = directory.admin();
+    // The server overlooks a change that comes while it is taking up the one before.
+    let assert_seen = |directory, change: &Request, altered: &[Request]| {
+        sleep_ms(300);
+        assert_seen(directory, change, altered);
+    };
     let rule = "(targetattr=\"*\")(version 3.0; acl \"all\"; \
                 allow (read, search) userdn=\"ldap:///anyone\";)";
     admin.succeed(&add(&unit, "organizationalUnit", "ou: served"));
@@ -116,7 +121,11 @@ fn assert_seen(directory: &Directory, change: &Request, altered: &[Request]) {
     println!("making the change {change:?}");
     let cached = reader.cache(altered, &[]);
     log_in(proxy.port, &directory.admin).succeed(change);
-    reader.assert_current(&cached);
+    match directory.kind {
+        // It takes up a class of service only after the result.
+        Kind::Ds389 => reader.await_current(&cached),
+        _ => reader.assert_current(&cached),
+    }
 }
 
 /// Adds an empty group to Samba, and returns its DN.

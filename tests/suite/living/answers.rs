@@ -10,6 +10,23 @@ pub fn is_same(one: &Answer, other: &Answer) -> bool {
     one == other || readable(one) == readable(other)
 }
 
+/// Tells the same as [`is_same`], but ignores the letter case of `memberOf` values.
+///
+/// When all members of a group are replaced, OpenLDAP spells the group in each member as that request
+/// did. Its feed shows neither that spelling nor that it was a replace, as docs/differences.md says.
+pub fn is_same_but_for_spelling_of_groups(one: &Answer, other: &Answer) -> bool {
+    let normal = |answer| {
+        let line = |line: &str| match line.starts_with("    memberOf: ") {
+            true => line.to_ascii_lowercase(),
+            false => line.to_owned(),
+        };
+        let mut lines: Vec<_> = readable(answer).lines().map(line).collect();
+        lines.chunk_by_mut(|_, next| next.starts_with("    ")).for_each(|entry| entry[1..].sort());
+        lines
+    };
+    one == other || normal(one) == normal(other)
+}
+
 /// Returns all that an answer says as text, with entries, attributes and values sorted.
 pub fn readable(answer: &Answer) -> String {
     let mut responses: Vec<_> = answer.0.iter().map(readable_response).collect();

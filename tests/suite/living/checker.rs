@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use super::answers::{is_same, readable};
+use super::answers::{is_same, is_same_but_for_spelling_of_groups, readable};
 use super::directory::{Subtree, log_in};
 use super::random_writes;
 use super::reader::Reader;
@@ -18,7 +18,7 @@ use crate::support::{Answer, Client, Fault, Proxy, Tap, eventually, sleep_ms};
 use crate::watch::FOLLOWING;
 
 /// The least share of the lookups after writes that must be hits.
-const MIN_HIT_SHARE: f64 = 0.1;
+const MIN_HIT_SHARE: f64 = 0.5;
 /// The least share of the random searches whose answers must have changed during a run.
 const MIN_CHANGED_SHARE: f64 = 0.3;
 /// The least share of the random writes that the directory must accept.
@@ -253,6 +253,12 @@ impl<'a> Checker<'a> {
             assert!(changed.contains(search), "{:?} did not change {search}", self.recent_writes);
         }
 
+        let is_right = match (self.route, self.subtree.kind) {
+            (Route::Direct | Route::DirectDuringBreaks(_), Kind::OpenLdap) => {
+                is_same_but_for_spelling_of_groups
+            }
+            _ => is_same,
+        };
         let deadline = Instant::now() + MAX_DELAY;
         for mut lookup in self.wrong_lookups(proxied) {
             let reader = &mut self.readers[lookup.reader];
@@ -262,12 +268,12 @@ impl<'a> Checker<'a> {
 
             while may_lag && Instant::now() < deadline {
                 lookup.answer = reader.ask_proxy(lookup.proxy, search);
-                if is_same(&lookup.answer, &reader.expected[lookup.search]) {
+                if is_right(&lookup.answer, &reader.expected[lookup.search]) {
                     break;
                 }
                 sleep_ms(2);
             }
-            if !is_same(&lookup.answer, &reader.expected[lookup.search]) {
+            if !is_right(&lookup.answer, &reader.expected[lookup.search]) {
                 self.fail(&lookup, dependents);
             }
         }

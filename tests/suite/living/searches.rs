@@ -29,8 +29,7 @@ const ATTRIBUTE_LISTS: [&str; 14] = [
     "mobile roomNumber employeeNumber userPassword description",
 ];
 
-/// The lists with operational attributes. They are not used on units, because it is documented
-/// that a write does not invalidate a parent's `hasSubordinates`.
+/// The lists with operational attributes.
 const OPERATIONAL_LISTS: [&str; 3] = ["+", "* +", "modifyTimestamp entryDN whenChanged"];
 
 /// Classes by name, OID and superclass. Each directory lacks some of them.
@@ -142,13 +141,13 @@ fn at_an_entry(picker: &mut Picker) -> Search {
     Search { scope: picker.one_of(&["base", "base", "base", "one", "sub"]), ..search }
 }
 
-/// Makes a search that finds entries through aliases only. It is documented that an answer with
-/// other entries does not notice one that starts to match through an alias.
+/// Makes a search that finds entries through aliases.
 fn through_aliases(picker: &mut Picker) -> Search {
     let (rdn, unit) = picker.one_of(&ALIASES);
     let (base, scope) = match picker.chance(50) {
         true => (format!("{rdn},{unit},{RANDOM}"), "base"),
-        false => (format!("{unit},{RANDOM}"), "one"),
+        false if picker.chance(50) => (format!("{unit},{RANDOM}"), "one"),
+        false => (format!("{unit},{RANDOM}"), "sub"),
     };
     let filter = if picker.chance(40) { "(objectClass=*)".into() } else { term(picker) };
 
@@ -163,7 +162,8 @@ fn in_a_unit(picker: &mut Picker) -> Search {
     let scopes: &[_] = if is_at_top { &["sub"] } else { &["sub", "sub", "one", "one", "base"] };
     let filter = any_filter(picker, 2);
 
-    let search = Search::new(&picker.respell(&base, 15), &filter, picker.one_of(&ATTRIBUTE_LISTS));
+    let lists = if picker.chance(8) { &OPERATIONAL_LISTS[..] } else { &ATTRIBUTE_LISTS };
+    let search = Search::new(&picker.respell(&base, 15), &filter, picker.one_of(lists));
     Search { scope: picker.one_of(scopes), follows_aliases: picker.chance(15), ..search }
 }
 

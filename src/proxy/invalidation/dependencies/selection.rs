@@ -58,7 +58,11 @@ impl Selection {
             Selector::Groups => {
                 self.has_all_operational || self.wildcard_includes(schema.member_of_id(), schema)
             }
-            Selector::Links | Selector::Stamps | Selector::State | Selector::Unseen => has_wildcard,
+            Selector::Stamps => {
+                let stamp = schema.attribute(b"modifyTimestamp");
+                self.has_all_operational || self.wildcard_includes(stamp.id, schema)
+            }
+            Selector::Links | Selector::State | Selector::Unseen => has_wildcard,
         };
         let has_changed =
             |it: &Attribute| change.changes_to(*it, partition, schema).next().is_some();

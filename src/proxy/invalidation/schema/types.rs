@@ -204,6 +204,12 @@ impl Schema {
         self.has_class("costemplate")
     }
 
+    /// Tells whether the directory renews an entry's change stamps when it repairs a link or derives
+    /// a back link in it. 389 DS does, and it alone has this class.
+    pub fn stamps_side_effects(&self) -> bool {
+        self.has_class("nsmemberof")
+    }
+
     /// Tells whether an entry with `classes`, superclasses included, may have `attribute`.
     pub fn allows(&self, classes: &[ValueHash], attribute: Attribute) -> bool {
         let class_allows = |class| {

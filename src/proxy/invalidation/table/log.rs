@@ -40,6 +40,7 @@ pub struct Record {
 }
 
 /// Which answers a record invalidates.
+#[derive(Clone)]
 pub enum Effect {
     /// Those that this change to an entry alters.
     Entry(EntryChange),

@@ -262,6 +262,7 @@ impl Describer<'_> {
 
         effects.add_own(EntryChange::new(Subject::of(&entry.dn), Event::Gone));
         effects.add_repairs(Some(name), new_name);
+        effects.add_stamps_of_repairs();
         for (attribute, values) in &read.links {
             let lost = values.as_ref().and_then(|values| Target::all_in(values));
             let link = LinkChange { attribute: *attribute, gained: Some(Vec::new()), lost };
