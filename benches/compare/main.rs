@@ -15,6 +15,7 @@
 //! 8. `load` (the load generator's rounds and their statistics)
 //! 9. `chart` (the picture of the hits), `write_delay` (how soon a write shows)
 //! 10. the parts: `hits`, `cpu`, `memory`, `shares`, `freshness`, `fleet`, `changes` and `soak`
+//! 11. `baseline`, the part that compares two binaries
 
 #[allow(dead_code, unused_imports, reason = "shared with the tests, which use all of it")]
 #[path = "../../tests/suite/support/mod.rs"]
@@ -24,6 +25,7 @@ mod support;
 #[path = "../../tests/suite/chaos/randomised_run/mod.rs"]
 mod randomised_run;
 
+mod baseline;
 mod changes;
 mod chart;
 mod connection;
@@ -64,6 +66,7 @@ const PARTS: &[Part] = &[
     Part { name: "shares", run: shares::run },
     Part { name: "freshness", run: freshness::run },
     Part { name: "fleet", run: fleet::run },
+    Part { name: "baseline", run: baseline::run },
 ];
 
 fn main() {

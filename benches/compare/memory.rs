@@ -87,7 +87,7 @@ pub fn million(directory: &Directory) {
 
 /// Returns a script of `count` different searches. They are each user's lookup with size limits
 /// that are never reached, so their answers are those that `learnt` has for `lookups`.
-fn distinct_searches(lookups: &[Request], learnt: &Script, count: usize) -> Script {
+pub fn distinct_searches(lookups: &[Request], learnt: &Script, count: usize) -> Script {
     let exchange = |n: usize| {
         let user = n % USERS;
         let size_limit = 1000 + (n / USERS) as u32;

@@ -104,6 +104,11 @@ uri {}
     /// Starts ttldap with its metrics on and its default log level. `settings` are further tables
     /// for its configuration.
     pub fn ttldap(upstream: &Self, settings: &str) -> Self {
+        Self::ttldap_from(env!("CARGO_BIN_EXE_ttldap"), upstream, settings)
+    }
+
+    /// Does the same as [`Self::ttldap`], with the program at the path `binary`.
+    pub fn ttldap_from(binary: &str, upstream: &Self, settings: &str) -> Self {
         let port = free_port();
         let tls_port = free_port();
         let folder = tempfile::tempdir().unwrap();
@@ -118,7 +123,7 @@ uri {}
         );
         fs::write(folder.path().join("ttldap.toml"), config).unwrap();
 
-        let mut ttldap = on_server_core(env!("CARGO_BIN_EXE_ttldap"));
+        let mut ttldap = on_server_core(binary);
         ttldap.stderr(fs::File::create(folder.path().join("log")).unwrap());
         ttldap.args(["--config", "ttldap.toml"]);
         Self::spawn("ttldap", port, Some(tls_port), folder, &mut ttldap)

@@ -2,6 +2,7 @@
 
 use crate::support::ber::{element, nested, string};
 use crate::support::protocol::tag;
+use crate::support::request::take_filter;
 
 // The kinds of term that `protocol::tag` lacks.
 const GREATER_OR_EQUAL: u8 = 0xa5;
@@ -21,35 +22,8 @@ const DN_ATTRIBUTES: u8 = 0x84;
 
 /// Encodes a filter. Values have no escapes: a backslash stands for itself, as a DN needs it.
 pub fn encode(mut text: &str) -> Vec<u8> {
-    let encoded = take_filter(&mut text);
+    let encoded = take_filter(&mut text, encode_term);
     assert_eq!(text, "", "text follows the filter");
-    encoded
-}
-
-/// Takes one filter off the front of `text`, and encodes it.
-fn take_filter(text: &mut &str) -> Vec<u8> {
-    *text = text.strip_prefix('(').unwrap();
-    let operator = match text.as_bytes()[0] {
-        b'&' => Some(tag::AND),
-        b'|' => Some(tag::OR),
-        b'!' => Some(tag::NOT),
-        _ => None,
-    };
-
-    let encoded = if let Some(operator) = operator {
-        *text = &text[1..];
-        let mut operands = Vec::new();
-        while text.starts_with('(') {
-            operands.push(take_filter(text));
-        }
-        nested(operator, &operands)
-    } else {
-        let (term, rest) = text.split_at(text.find(')').unwrap());
-        *text = rest;
-        encode_term(term)
-    };
-
-    *text = text.strip_prefix(')').unwrap();
     encoded
 }
 

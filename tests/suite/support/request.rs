@@ -149,7 +149,7 @@ pub fn search(base: &str, filter_text: &str) -> Request {
     let time_limit = number(tag::INTEGER, 0);
     let types_only = element(tag::BOOLEAN, [0]);
     let mut unread = filter_text;
-    let filter = take_filter(&mut unread);
+    let filter = take_filter(&mut unread, filter_item);
     let attributes = nested(tag::SEQUENCE, &[]);
 
     Request::new(
@@ -163,9 +163,9 @@ pub fn read(dn: &str) -> Request {
     search(dn, "(objectClass=*)").scope(SCOPE_BASE)
 }
 
-/// Takes one filter off the front of `text`, and encodes it. It knows `&`, `|`, `!`, presence, a
-/// prefix, and equality with `\xx` escapes.
-fn take_filter(text: &mut &str) -> Vec<u8> {
+/// Takes one filter off the front of `text`, and encodes it. It knows `&`, `|` and `!`, and leaves
+/// each other part to `encode_term`.
+pub fn take_filter(text: &mut &str, encode_term: fn(&str) -> Vec<u8>) -> Vec<u8> {
     *text = text.strip_prefix('(').unwrap();
     let operator = match &text[..1] {
         "&" => Some(tag::AND),
@@ -178,20 +178,20 @@ fn take_filter(text: &mut &str) -> Vec<u8> {
         *text = &text[1..];
         let mut operands = Vec::new();
         while text.starts_with('(') {
-            operands.push(take_filter(text));
+            operands.push(take_filter(text, encode_term));
         }
         nested(operator, &operands)
     } else {
         let (item, rest) = text.split_at(text.find(')').unwrap());
         *text = rest;
-        filter_item(item)
+        encode_term(item)
     };
 
     *text = text.strip_prefix(')').unwrap();
     encoded
 }
 
-/// Encodes `name=*`, `name=prefix*` or `name=value`.
+/// Encodes `name=*`, `name=prefix*`, or `name=value` with `\xx` escapes.
 fn filter_item(item: &str) -> Vec<u8> {
     let (name, value) = item.split_once('=').unwrap();
     match value.strip_suffix('*') {
