@@ -69,8 +69,8 @@ impl Answer {
         }
     }
 
-    /// Returns when the answer expires, as far as is known now. With a fallback, that moves on for as
-    /// long as the feed runs.
+    /// Returns when the answer expires, as far as is known now. With a fallback, that moves on for
+    /// as long as the feed runs.
     #[inline]
     pub fn deadline(&self) -> Time {
         match &self.fallback {

@@ -1,8 +1,8 @@
 //! Shortens an answer's lifetime while the change feed that has granted it is not running.
 //!
-//! A `[[watch]]` may give answers longer lifetimes than the *ordinary* ones of `[cache]`, because its
-//! feed reports every change. Such an answer keeps a handle on that feed. So the loss of a feed needs
-//! no pass over the cache, and its answers are good again once it has caught up.
+//! A `[[watch]]` may give answers longer lifetimes than the *ordinary* ones of `[cache]`, because
+//! its feed reports every change. Such an answer keeps a handle on that feed. So the loss of a feed
+//! needs no pass over the cache, and its answers are good again once it has caught up.
 
 use std::sync::Arc;
 
@@ -29,7 +29,8 @@ impl Fallback {
     /// Returns until when the answer may be served, if the watch's lifetime lasts that long. Its
     /// ordinary lifetime has begun at `start`.
     ///
-    /// That lifetime counts from the fetch or from when the feed was last alive, whichever is later.
+    /// That lifetime counts from the fetch or from when the feed was last alive, whichever is
+    /// later.
     #[inline]
     pub fn latest_deadline(&self, start: Time) -> Time {
         let lifetime = self.deadline.since(start);

@@ -5,7 +5,7 @@
 //! `proxy::invalidation` chooses an answer's tags, stamps them, and checks them.
 
 use std::sync::OnceLock;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::Content;
 
@@ -37,6 +37,15 @@ impl Tags {
     /// Makes the tags of an answer that has not been checked yet.
     pub fn new(heeds_writes: bool) -> Self {
         Self { heeds_writes, ..Self::default() }
+    }
+
+    /// Takes over what the checks of an `earlier` answer with the same responses have found. The
+    /// changes that it has passed may have been forgotten since.
+    pub fn inherit_checks(&self, earlier: &Self) {
+        if self.heeds_writes == earlier.heeds_writes {
+            let count = earlier.valid_at_change_count.load(Ordering::Relaxed);
+            self.valid_at_change_count.fetch_max(count, Ordering::Relaxed);
+        }
     }
 
     /// Estimates the bytes that the tags and names of an answer with `content` will take.

@@ -31,6 +31,7 @@ mod write_holds;
 
 // Holds the requests in flight.
 mod own_connection;
+mod pending_request;
 mod pooled_ops;
 
 // Brings responses to the outbox.

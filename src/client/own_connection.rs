@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::identity::Identity;
+use super::pending_request::PendingRequest;
 use super::write_holds::WriteHolds;
 use crate::clock::Time;
 use crate::ldap::{
@@ -22,7 +23,7 @@ use crate::ldap::{
 use crate::metrics::Outcome;
 use crate::net::{MessageStream, Outbox};
 use crate::proxy::Generation;
-use crate::proxy::invalidation::{Prepared, Write, WriteOutcome, Writer};
+use crate::proxy::invalidation::{Write, WriteOutcome, Writer};
 use crate::upstream::{Connection, Failure, ServerId};
 
 /// One client's connection to the directory, with the requests that are in flight on it.
@@ -55,21 +56,6 @@ enum State {
     },
     /// It is connected to this one of the directory's servers.
     Open { stream: MessageStream, server: ServerId },
-}
-
-/// A request whose final response is awaited.
-struct PendingRequest {
-    /// The request's BER tag.
-    op: u8,
-    /// Whether it may change the directory.
-    is_write: bool,
-    /// What the request changes, if it is a write whose result has not come.
-    write: Option<Box<Write>>,
-    /// What was read of its entry before it was sent.
-    prepared: Option<Box<Prepared>>,
-    began: Time,
-    /// Whether the client has abandoned it. Its responses are then read, but not relayed.
-    is_abandoned: bool,
 }
 
 /// A bind whose response is awaited.
@@ -398,7 +384,7 @@ impl OwnConnection {
         let tag = frame.op();
         let pending = self.pending.get_mut(&frame.id)?;
         if !op::is_final(tag) {
-            return pending.relay_unless_abandoned(frame);
+            return (!pending.is_abandoned).then_some(Response::Other(frame));
         }
         // The client may have used an abandoned search's ID again, and this may be its late result.
         if !pending.is_ended_by(tag) {
@@ -431,7 +417,7 @@ impl OwnConnection {
         if pending.op == op::BIND {
             return self.process_bind_response(frame);
         }
-        pending.relay_unless_abandoned(frame)
+        (!pending.is_abandoned).then_some(Response::Other(frame))
     }
 
     /// Ends the bind in flight, and notes who the directory now takes the client for.
@@ -476,32 +462,6 @@ impl Drop for OwnConnection {
         if self.is_open() {
             self.invalidate_for_unanswered_writes();
         }
-    }
-}
-
-impl PendingRequest {
-    /// Makes the state of a request that is being queued now.
-    fn new(op: u8, write: Option<Write>) -> Self {
-        Self {
-            op,
-            is_write: write.is_some(),
-            write: write.map(Box::new),
-            prepared: None,
-            began: Time::now(),
-            is_abandoned: false,
-        }
-    }
-
-    /// Tells whether a final response with this tag can be the one to this request. It must be of
-    /// the matching kind, except that an extended response may end any request but a bind.
-    fn is_ended_by(&self, response_tag: u8) -> bool {
-        response_tag == op::response_to(self.op)
-            || (response_tag == op::EXTENDED_RESPONSE && self.op != op::BIND)
-    }
-
-    /// Returns a response to this request for relaying, or `None` if the client has abandoned it.
-    fn relay_unless_abandoned(&self, response: Frame) -> Option<Response> {
-        if self.is_abandoned { None } else { Some(Response::Other(response)) }
     }
 }
 

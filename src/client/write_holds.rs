@@ -1,8 +1,8 @@
 //! Holds up a client's write, or its result, while the proxy reads the written entry.
 //!
-//! An entry that is about to be deleted is read before the request is sent. After any write that has
-//! taken effect, the result waits until the cache is invalidated. Both reads run in tasks of their
-//! own, so a client that stops reading or leaves delays no invalidation.
+//! An entry that is about to be deleted is read before the request is sent. After any write that
+//! has taken effect, the result waits until the cache is invalidated. Both reads run in tasks of
+//! their own, so a client that stops reading or leaves delays no invalidation.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};

@@ -168,8 +168,8 @@ section! {
         reload_count: Count = "0",
         /// How long past its lifetime an answer may be served while no upstream answers.
         stale_if_error: Duration = "0s",
-        /// Whether a change invalidates only the answers that it can have altered, instead of all in
-        /// whose scope its entry lies.
+        /// Whether a change invalidates only the answers that it can have altered, instead of all
+        /// in whose scope its entry lies.
         invalidate_by_attribute: bool = "true",
         /// The file to which the cache is saved at shutdown, and from which the next start loads.
         snapshot: Option<PathBuf>,

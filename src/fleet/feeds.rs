@@ -30,7 +30,7 @@ impl Fleet {
         let Some(mut session) = self.usable_session() else { return };
 
         // Each announcement differs from the one before.
-        let value = format!("{:016x}", fastrand::u64(..));
+        let value = format!("{}{:016x}", self.replica_name, fastrand::u64(..));
         let mut set = redis::cmd("SET");
         set.arg((self.feed_key(feed), value, "PX", ANNOUNCEMENT_LIFETIME.as_millis() as u64));
         let _ = set.exec_async(&mut session.connection).await;
@@ -43,9 +43,12 @@ impl Fleet {
     /// earlier one may have stopped.
     pub async fn has_other_follower(&self, feed: u64) -> bool {
         self.wait_for_first_attempt().await;
-        let deadline = Time::now() + ANNOUNCEMENT_LIFETIME;
         let Some(first) = self.last_announcement(feed).await else { return false };
 
+        // If this replica was the last to announce it, there is most likely no other.
+        let is_own = first.starts_with(self.replica_name.as_bytes());
+        let deadline =
+            Time::now() + if is_own { ANNOUNCE_INTERVAL * 2 } else { ANNOUNCEMENT_LIFETIME };
         while Time::now() < deadline {
             sleep(POLL_INTERVAL).await;
             match self.last_announcement(feed).await {

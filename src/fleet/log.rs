@@ -40,14 +40,15 @@ const OPTIONAL_INTERVAL: Duration = Duration::from_secs(1);
 /// The number of optional invalidations that may be sent at once, before the rate limit applies.
 const OPTIONAL_BURST: u32 = 64;
 
-/// How long a claim to publish an invalidation holds. The replicas that learn of it within this time
-/// leave it to the first.
-const CLAIM_LIFETIME: Duration = Duration::from_secs(30);
+/// How long a claim to publish an invalidation holds. The replicas that learn of it within this
+/// time leave it to the first.
+const CLAIM_LIFETIME: Duration = Duration::from_secs(5);
 
 /// An invalidation, as the other replicas are told of it.
 #[derive(Clone, Default)]
 pub struct Publication {
-    /// The part that every release reads. If it is empty, a release that knows no detail does nothing.
+    /// The part that every release reads. If it is empty, a release that knows no detail does
+    /// nothing.
     pub outline: Vec<u8>,
     /// The part that narrows it, which may be empty.
     pub detail: Vec<u8>,
@@ -203,7 +204,8 @@ impl Fleet {
         }
     }
 
-    /// Claims each unconfirmed entry that needs it, and drops those that another replica has claimed.
+    /// Claims each unconfirmed entry that needs it, and drops those that another replica has
+    /// claimed.
     async fn drop_claimed_by_others(
         &self,
         connection: &mut MultiplexedConnection,
@@ -349,6 +351,13 @@ fn push_or_reset(list: &mut Vec<LogEntry>, entry: LogEntry) {
         list.push(entry);
     } else {
         *list = vec![LogEntry::Reset];
+    }
+}
+
+impl ReceivedEntry {
+    /// Tells whether it is another replica's invalidation, and has an outline.
+    pub fn is_anothers_change(&self) -> bool {
+        !self.is_own && matches!(&self.content, LogEntry::Change(it) if !it.outline.is_empty())
     }
 }
 

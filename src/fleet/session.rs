@@ -313,8 +313,7 @@ impl<R: LogReader> Follower<'_, R> {
             return Err(FleetError::Other("Redis dropped part of the log"));
         }
 
-        let is_news = |entry: &ReceivedEntry| matches!(&entry.content, LogEntry::Change(it) if !it.outline.is_empty() && !entry.is_own);
-        if batch.entries.iter().any(is_news) {
+        if batch.entries.iter().any(ReceivedEntry::is_anothers_change) {
             self.log_reader.prepare_for_changes().await;
         }
 

@@ -1,8 +1,8 @@
 //! Inspects and edits the structure of search filters in BER (RFC 4511, 4.5.1.7).
 //!
-//! The proxy never decides whether an entry matches a filter, and assertion values stay opaque bytes
-//! here. Callers ask about structure: which object class or equality every match must have, and how
-//! each attribute is tested.
+//! The proxy never decides whether an entry matches a filter, and assertion values stay opaque
+//! bytes here. Callers ask about structure: which object class or equality every match must have,
+//! and how each attribute is tested.
 //!
 //! A client's filter must pass [`check`] before it is given to any other function here. Most of
 //! them recurse without a limit of their own, and skip parts that are malformed.

@@ -40,7 +40,8 @@ pub struct Metrics {
     pub durations: ByLabel<Outcome, Histogram>,
     /// The invalidations that were applied to the cache, by source.
     pub invalidations: ByLabel<InvalidationSource, Counter>,
-    /// The invalidations that reached far more answers than their change can have altered, by cause.
+    /// The invalidations that reached far more answers than their change can have altered, by
+    /// cause.
     pub wide_drops: ByLabel<WideCause, Counter>,
     /// The searches that the proxy sent to learn what a change has altered.
     pub change_reads: Counter,

@@ -47,6 +47,16 @@ pub enum FeedMessage {
     Alive { at: Time },
 }
 
+impl FeedMessage {
+    /// Returns roughly how many bytes of memory it takes.
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Report(report) => size_of::<Self>() + report.raw().len(),
+            Self::Alive { .. } => size_of::<Self>(),
+        }
+    }
+}
+
 impl Feed {
     /// Starts a feed of the changes under `base`, whose entries show `attributes`.
     ///
@@ -81,9 +91,9 @@ impl Feed {
 
     /// Waits for the feed's next message. It may be cancelled at any time.
     ///
-    /// The server is sent a health check `check_interval` after the last one, or after the start. An
-    /// error means that the feed is over: the server ended the search, the connection failed, or the
-    /// server fell silent with a health check unanswered.
+    /// The server is sent a health check `check_interval` after the last one, or after the start.
+    /// An error means that the feed is over: the server ended the search, the connection failed, or
+    /// the server fell silent with a health check unanswered.
     pub async fn next(&mut self, check_interval: Duration) -> Result<FeedMessage, Failure> {
         loop {
             let Some(frame) = self.stream.next_frame()? else {
@@ -111,6 +121,11 @@ impl Feed {
             }
             return Ok(FeedMessage::Report(frame));
         }
+    }
+
+    /// Returns whether a health check is unanswered.
+    pub fn awaits_health_check(&self) -> bool {
+        self.awaits_health_check
     }
 
     /// Returns whether more bytes have already been read, as happens during a burst of changes.

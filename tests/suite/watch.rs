@@ -14,7 +14,8 @@ pub fn bystander() -> Request {
     read(SUFFIX).attributes("dc")
 }
 
-/// Makes each change directly, and waits until the proxy shows it. Returns whether it dropped `bystander`.
+/// Makes each change directly, and waits until the proxy shows it. Returns whether it dropped
+/// `bystander`.
 #[track_caller]
 pub fn follow(
     [admin, direct, proxied]: &mut [Client; 3],
@@ -59,6 +60,23 @@ fn every_kind_of_direct_change_reaches_clients_and_only_a_moved_subtree_drops_al
     assert!(!drops_all(delete(&person("di")), &[lookup("di")]));
     assert!(!drops_all(replace(STAFF, "member", &[ANN]), &[read(ANN).attributes("memberOf")]));
     assert!(drops_all(rename(PEOPLE, "ou=folk"), &[read(ANN)]));
+}
+
+#[test]
+fn a_user_without_rights_who_touches_a_parent_or_an_alias_drops_no_bystander() {
+    let site = Site::with(&watch(SUFFIX));
+    site.proxy.await_log(FOLLOWING, 1);
+    let bystander = search(SUFFIX, "(uid=cy)").attributes("sn");
+    site.ask(&bystander);
+
+    let before = site.proxy.lines_with("feed invalidates").len();
+    let mut bob = site.slapd.client().bound_as(BOB);
+    for dn in [SUFFIX, PEOPLE, "cn=boss,ou=groups,dc=example,dc=org"] {
+        let empty_modify = Request::new(0x66, &[ber::string(dn), ber::nested(0x30, &[])]);
+        bob.succeed(&empty_modify.control(MANAGE_DSA_IT, false, None));
+    }
+    site.proxy.await_log("feed invalidates", before + 3);
+    assert!(site.is_hit(&bystander));
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! Writes and reads the bytes of a snapshot, the file that carries the cache over a restart.
 //!
-//! A snapshot is a header, one *item* for each watch and each answer, and a checksum of all that. An
-//! item starts with its own length. This is a released format, which docs/formats.md describes. The
-//! parent module deals with the file itself.
+//! A snapshot is a header, one *item* for each watch and each answer, and a checksum of all that.
+//! An item starts with its own length. This is a released format, which docs/formats.md describes.
+//! The parent module deals with the file itself.
 
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::sync::Arc;
@@ -65,8 +65,8 @@ impl ClockPair {
     }
 }
 
-/// Writes a whole snapshot of `watches` and of `answers`, with their ages at `now`. Returns how many
-/// answers there were.
+/// Writes a whole snapshot of `watches` and of `answers`, with their ages at `now`. Returns how
+/// many answers there were.
 pub fn write(
     out: &mut impl Write,
     origin: &Origin,

@@ -105,8 +105,9 @@ impl SnapshotPath {
         self.lock.check_if_alone()
     }
 
-    /// Saves the state of `watches`, and those of `answers` that were requested since another process
-    /// last used the path. Returns the number of those. The snapshot appears whole or not at all.
+    /// Saves the state of `watches`, and those of `answers` that were requested since another
+    /// process last used the path. Returns the number of those. The snapshot appears whole or not
+    /// at all.
     ///
     /// It fails if another process is using the path, or if some other file is in the way.
     pub fn save(

@@ -139,7 +139,8 @@ impl Dn {
         may_be_cn && value_skeleton(&top.value) == name
     }
 
-    /// Lists the types and the values in the entry's own RDN. A value may have lost its letter case.
+    /// Lists the types and the values in the entry's own RDN. A value may have lost its letter
+    /// case.
     pub fn naming_values(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.last().into_iter().flatten().map(|ava| (ava.name.as_str(), ava.value.as_str()))
     }

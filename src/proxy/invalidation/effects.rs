@@ -1,8 +1,8 @@
 //! Works out what a change to one entry does to others.
 //!
-//! A *link* is an attribute whose values name other entries, such as `member` or `manager`. No schema
-//! says which of them a server keeps *back links* for, such as `memberOf` or `directReports`, or
-//! repairs after a delete or a rename. So it is assumed of all.
+//! A *link* is an attribute whose values name other entries, such as `member` or `manager`. No
+//! schema says which of them a server keeps *back links* for, such as `memberOf` or
+//! `directReports`, or repairs after a delete or a rename. So it is assumed of all.
 
 use super::change::{Change, Delta, EntryChange, Event, Extent, Selector, Subject, Values};
 use super::hash::NameHash;
@@ -226,7 +226,8 @@ impl<'a> Effects<'a> {
         self.add_other(EntryChange::modified(Subject::Any, changes));
     }
 
-    fn add_other(&mut self, change: EntryChange) {
+    /// Adds a change to another entry than the operation's own.
+    pub fn add_other(&mut self, change: EntryChange) {
         self.reaches_others = true;
         self.entries.push(change);
     }

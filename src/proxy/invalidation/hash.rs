@@ -41,8 +41,8 @@ pub fn name_hash(dn: &Dn) -> NameHash {
     short_hash(dn.skeleton())
 }
 
-/// Returns the hashes of the root, of each ancestor of `dn`, and last of `dn` itself. So the list is
-/// never empty.
+/// Returns the hashes of the root, of each ancestor of `dn`, and last of `dn` itself. So the list
+/// is never empty.
 pub fn path_to(dn: &Dn) -> Vec<NameHash> {
     let levels = dn.skeleton();
     (0..=levels.len()).map(|depth| short_hash(&levels[..depth])).collect()

@@ -146,7 +146,13 @@ impl Invalidator {
     /// Without one, the result is empty.
     pub(super) async fn current_schema(&self, max_wait: Duration) -> Arc<Schema> {
         let Some(source) = self.settings().schema.clone() else { return Arc::default() };
-        timeout(max_wait, source.current()).await.ok().flatten().unwrap_or_default()
+        source.current(max_wait, false).await.unwrap_or_default()
+    }
+
+    /// Does the same as [`Self::current_schema`], but also waits if the schema is merely old.
+    pub(super) async fn recent_schema(&self, max_wait: Duration) -> Arc<Schema> {
+        let Some(source) = self.settings().schema.clone() else { return Arc::default() };
+        source.current(max_wait, true).await.unwrap_or_default()
     }
 
     /// Returns the schema that was last read, or an empty one.
@@ -200,7 +206,10 @@ impl Invalidator {
         };
         let may_alter_definitions = matches!(
             change,
-            Change::Wide(Extent::Everything | Extent::Removal, WideCause::Definition)
+            Change::Wide(
+                Extent::Everything | Extent::Removal,
+                WideCause::Definition | WideCause::UnknownOperation | WideCause::UnknownOutcome
+            )
         ) || matches!(cause, Cause::Command);
         if may_alter_definitions && let Some(source) = &settings.schema {
             source.cache.mark_outdated();
@@ -248,15 +257,10 @@ impl Invalidator {
     /// Queues the change for the fleet's log, if there is a fleet.
     fn publish(&self, change: &Change, cause: Cause, pending_for: Duration) {
         let settings = self.settings();
-        let (Some(fleet), Some(source)) = (&settings.fleet, &settings.schema) else { return };
+        let Some(fleet) = &settings.fleet else { return };
 
-        let shared = without_private_data(
-            change,
-            &self.table.schema(),
-            &source.partitions,
-            &self.observations,
-            fleet.settings.share_public,
-        );
+        let shared =
+            without_private_data(change, &self.table.schema(), fleet.settings.share_public);
         let encoded = shared.encode(pending_for);
         let publication = Publication {
             outline: encoded.outline,

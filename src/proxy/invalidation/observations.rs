@@ -75,7 +75,8 @@ impl Observations {
         self.filters.read().contains_key(&partition)
     }
 
-    /// Returns the attributes in `schema` that the filters of `partition` test, with their subtypes.
+    /// Returns the attributes in `schema` that the filters of `partition` test, with their
+    /// subtypes.
     pub(super) fn tested(&self, partition: Partition, schema: &Schema) -> Vec<Attribute> {
         let filters = self.filters.read();
         let names = filters.get(&partition).into_iter().flat_map(|filters| &filters.tested);

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::change::{Absence, EntryChange, EntryState, Event, Presence, Selector, resolve};
+use super::change::{Absence, EntryChange, EntryState, Event, Presence, Selector, Values, resolve};
 use super::observations::Observations;
 use super::schema::{Attribute, AttributeId, Role, Schema};
 use crate::clock::Time;
@@ -139,6 +139,26 @@ impl EntryReader<'_> {
         found
     }
 
+    /// Marks the state of an entry that has just been added as complete, for the sake of filters
+    /// that only other proxies know. Attributes that filters here test keep what the directory has
+    /// said.
+    pub fn rule_out_untested(&self, change: &mut EntryChange) {
+        let Some(state) = &mut change.state else { return };
+        for PublicIdentity { partition, .. } in self.partitions.identities() {
+            for attribute in self.observations.tested(*partition, self.schema) {
+                if state.presence(attribute, *partition, self.schema) == Presence::Unknown {
+                    state.add_values(attribute.id, Values::Any);
+                }
+            }
+        }
+        state.is_complete = true;
+    }
+
+    /// Makes every further read fail at once, for a change that cannot wait for the directory.
+    pub fn stop_reading(&mut self) {
+        self.deadline = Time::ZERO;
+    }
+
     /// Tells whether the filters of any identity test the attributes that list an entry's groups.
     pub fn are_groups_tested(&self) -> bool {
         self.partitions.identities().any(|identity| {
@@ -222,7 +242,9 @@ impl EntryReader<'_> {
         };
 
         match timeout(time_left, read).await {
-            Ok(Ok((server, done))) if server == self.server && is_conclusive(done.body()) => {
+            Ok(Ok((server, done)))
+                if server == self.server && is_conclusive(done.body(), identity) =>
+            {
                 Ok(bodies)
             }
             _ => Err(NoAnswer),
@@ -247,20 +269,14 @@ impl ReadEntry {
     }
 }
 
-/// Tells whether a search that has ended with `done` shows all that its identity may see.
-fn is_conclusive(done: &[u8]) -> bool {
+/// Tells whether a search that has ended with `done` shows all that `identity` may see.
+fn is_conclusive(done: &[u8], identity: &PublicIdentity) -> bool {
     use ResultCode::*;
-    // The last three are how servers refuse anonymous searches.
-    let codes = [
-        Success,
-        SizeLimitExceeded,
-        NoSuchObject,
-        InsufficentAccessRights,
-        OperationsError,
-        InappropriateAuthentication,
-        UnwillingToPerform,
-    ];
-    codes.into_iter().any(|code| ldap::has_code(done, code))
+    let has_code = |code| ldap::has_code(done, code);
+
+    let refusals_of_anonymous = [OperationsError, InappropriateAuthentication, UnwillingToPerform];
+    [Success, SizeLimitExceeded, NoSuchObject, InsufficentAccessRights].into_iter().any(has_code)
+        || (identity.name.is_none() && refusals_of_anonymous.into_iter().any(has_code))
 }
 
 /// Tells whether a `returned` name has as many levels as the base `asked`, and so is that entry.

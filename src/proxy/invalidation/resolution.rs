@@ -14,7 +14,8 @@ use crate::ldap::Dn;
 use crate::metrics::{Label, WideCause};
 
 /// The times after a change at which some of its effects are repeated. OpenLDAP's `refint` repairs
-/// links after the result, and 389 DS takes up a class of service then, usually within milliseconds.
+/// links after the result, and 389 DS takes up a class of service then, usually within
+/// milliseconds.
 pub const REPEAT_DELAYS: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(1)];
 
 /// What decides the effects of a change, besides the change itself.
@@ -31,7 +32,8 @@ pub struct Resolver<'a> {
 #[derive(Default)]
 pub struct Resolution {
     pub effects: Vec<Effect>,
-    /// What must be applied again a moment later, because the server goes on working after its result.
+    /// What must be applied again a moment later, because the server goes on working after its
+    /// result.
     pub repeats: Vec<Effect>,
     /// Why the effects reach far beyond what the change can have altered, if they do.
     pub wide_cause: Option<WideCause>,
@@ -75,9 +77,8 @@ impl Resolver<'_> {
         let is_removal = entries.iter().any(|entry| entry.event == Event::Gone);
         let is_late = |entry: &&EntryChange| match entry.repaired_names() {
             Some(_) => is_removal,
-            None => {
-                wide_cause_of(entry) == Some(WideCause::UnreadableEntry) && entry.state.is_none()
-            }
+            // The entry may be a template.
+            None => wide_cause_of(entry) == Some(WideCause::UnreadableEntry),
         };
         resolution.repeats = entries.iter().filter(is_late).cloned().map(Effect::Entry).collect();
 
@@ -172,7 +173,7 @@ impl Resolver<'_> {
 
         let mut changed = change.changed_attributes(self.schema);
         name == account
-            && (change.event == Event::Gone
+            && (change.event != Event::Modified
                 || change.has(Selector::Groups)
                 || changed.any(|it| matches!(it.kind, Kind::Ordinary | Kind::Link)))
     }
@@ -186,6 +187,9 @@ fn wide_cause_of(change: &EntryChange) -> Option<WideCause> {
 
     let cause = match change.changes.as_slice() {
         [(Selector::Stamps, _)] => WideCause::Stamps,
+        // The user whose password has changed is not known by a DN.
+        [(Selector::Stamps, _), (Selector::State, _)] => WideCause::AmbiguousName,
+        [(Selector::Unseen, _)] => WideCause::FeedGap,
         _ if change.has(Selector::Groups) || change.has(Selector::Links) => WideCause::Membership,
         _ => WideCause::UnreadableEntry,
     };

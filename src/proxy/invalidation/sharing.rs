@@ -1,39 +1,30 @@
 //! Decides what of a change may go to Redis.
 //!
 //! A change holds only hashes of values, but whoever reads Redis could test a guess against one. So
-//! a hash is sent only if its value could be in Redis anyway, or if other replicas need it to tell
-//! their answers apart. Values that may be secret never have a hash.
+//! a hash is sent only if its value could be in Redis anyway, or if it is a name by which clients
+//! look entries up. Values that may be secret never have a hash.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
 
 use super::change::{Change, EntryChange, Selector, Values};
-use super::observations::Observations;
 use super::schema::{AttributeId, Matching, Schema};
 use crate::cache::Partition;
-use crate::proxy::partitions::Partitions;
 
 /// Returns `change` without the hashes that must stay in this process. `shares_accounts` is the
 /// setting `fleet.share_public`.
 pub fn without_private_data<'a>(
     change: &'a Change,
     schema: &Schema,
-    partitions: &Partitions,
-    observations: &Observations,
     shares_accounts: bool,
 ) -> Cow<'a, Change> {
     let Change::Narrow { entries, extent, description } = change else {
         return Cow::Borrowed(change);
     };
 
-    let tested = partitions.identities().flat_map(|it| observations.tested(it.partition, schema));
-    let tested: HashSet<_> = tested.map(|attribute| attribute.id).collect();
     let is_for_lookups = |id: AttributeId| {
         let is_name = |matching| matches!(matching, Matching::Name | Matching::Class);
-        tested.contains(&id)
-            || schema
-                .attribute_by_id(id)
-                .is_some_and(|it| it.is_identifying || is_name(it.matching))
+        schema.attribute_by_id(id).is_some_and(|it| it.is_identifying || is_name(it.matching))
     };
 
     let mut entries = entries.clone();

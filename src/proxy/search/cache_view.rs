@@ -69,8 +69,8 @@ impl CacheView {
         self.store.answers(now).filter(|answer| !self.is_invalidated(answer))
     }
 
-    /// Makes an answer of what the directory said, with the expiry that the rule of `plan` gives it.
-    /// It does not store the answer.
+    /// Makes an answer of what the directory said, with the expiry that the rule of `plan` gives
+    /// it. It does not store the answer.
     ///
     /// Content that has been part of an answer before comes with that one's `earlier_deadline`. The
     /// new deadline is never later than that.
@@ -186,12 +186,16 @@ impl CacheView {
             return None;
         }
 
-        let answer = self.import(SavedAnswer {
+        let (plan, _) = self.planner.plan_for_key(&old.key)?;
+        let saved = SavedAnswer {
             key: old.key.clone(),
             content: old.content.clone(),
             deadline: old.expiry.deadline,
-        })?;
+        };
+        let answer = Arc::new(self.apply_rules_to_saved(&plan, saved)?);
+        answer.tags.inherit_checks(&old.tags);
         answer.inherit_idle_refreshes(old);
+        self.insert(&plan, &answer);
 
         let is_of_use = now < answer.expiry.keep_until && !self.is_invalidated(&answer);
         is_of_use.then_some(answer)

@@ -115,6 +115,7 @@ impl Updater {
         let Recorder { cache, fleet_cache, .. } = &self.recorder;
         let content = Content { confirmed_at: asked_at, ..copy.content.clone() };
         let renewed = Arc::new(cache.apply_rules(plan, content, None));
+        renewed.tags.inherit_checks(&copy.tags);
         if cache.is_invalidated(&renewed) || Time::now() >= renewed.deadline() {
             return Ok(None);
         }

@@ -12,8 +12,9 @@ pub fn is_same(one: &Answer, other: &Answer) -> bool {
 
 /// Tells the same as [`is_same`], but ignores the letter case of `memberOf` values.
 ///
-/// When all members of a group are replaced, OpenLDAP spells the group in each member as that request
-/// did. Its feed shows neither that spelling nor that it was a replace, as docs/differences.md says.
+/// When all members of a group are replaced, OpenLDAP spells the group in each member as that
+/// request did. Its feed shows neither that spelling nor that it was a replace, as
+/// docs/differences.md says.
 pub fn is_same_but_for_spelling_of_groups(one: &Answer, other: &Answer) -> bool {
     let normal = |answer| {
         let line = |line: &str| match line.starts_with("    memberOf: ") {

@@ -13,8 +13,8 @@ use std::thread;
 use super::protocol::{NOTICE_OF_DISCONNECTION, UNSOLICITED_ID, code, tag};
 use super::{PATIENCE, Response, ber, eventually};
 
-/// The end of a search with which the proxy reads a changed entry: the attribute list `*` and `+`. To
-/// a client's search it would add more.
+/// The end of a search with which the proxy reads a changed entry: the attribute list `*` and `+`.
+/// To a client's search it would add more.
 pub const READ_BACK: &[u8] = b"\x30\x06\x04\x01*\x04\x01+";
 
 /// A relay from a loopback port of its own to one LDAP server. Dropping it closes its connections.

@@ -126,8 +126,8 @@ impl Change {
         out
     }
 
-    /// Narrows a change that was read from an outline. Returns `None` if `detail` cannot be read, or
-    /// does not fit the outline.
+    /// Narrows a change that was read from an outline. Returns `None` if `detail` cannot be read,
+    /// or does not fit the outline.
     fn with_detail(&self, detail: &[u8]) -> Option<Self> {
         if detail.len() > MAX_DETAIL_LEN {
             return None;

@@ -48,8 +48,8 @@ pub enum Extent {
     Entry(Dn),
     /// Any entry may have changed.
     Everything,
-    /// Entries were deleted or renamed. Any entry may have changed, or may yet do so when the server
-    /// repairs its references to them.
+    /// Entries were deleted or renamed. Any entry may have changed, or may yet do so when the
+    /// server repairs its references to them.
     Removal,
 }
 
@@ -84,8 +84,8 @@ impl Unproven {
     }
 }
 
-/// Returns the description of a narrow change, from an `action` such as "a delete" and the DN of its
-/// entry.
+/// Returns the description of a narrow change, from an `action` such as "a delete" and the DN of
+/// its entry.
 pub fn describe(action: &str, dn: &[u8]) -> String {
     format!("{action} of {:?}", ldap::excerpt(dn))
 }

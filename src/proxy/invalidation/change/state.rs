@@ -151,7 +151,8 @@ impl EntryState {
         if is_absent { Presence::Absent } else { Presence::Unknown }
     }
 
-    /// Tells whether `attribute` was not seen, and may have changed for the identity of `partition`.
+    /// Tells whether `attribute` was not seen, and may have changed for the identity of
+    /// `partition`.
     pub fn may_hide_change(
         &self,
         attribute: Attribute,

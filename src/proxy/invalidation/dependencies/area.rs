@@ -8,8 +8,8 @@ use crate::proxy::invalidation::schema::Schema;
 
 /// Where a search looks.
 pub struct Area {
-    /// The path from the root to the base. It is absent if the base is an alias, is not a DN, or is *ambiguous*:
-    /// spelled in a way that servers read differently, such as with quotes.
+    /// The path from the root to the base. It is absent if the base is an alias, is not a DN, or is
+    /// *ambiguous*: spelled in a way that servers read differently, such as with quotes.
     base: Option<Vec<NameHash>>,
     scope: Scope,
     /// Whether an alias may lead the search out of its scope.
@@ -54,7 +54,8 @@ impl Area {
         Some(if self.is_base_missing { path } else { &path[path.len() - 1..] })
     }
 
-    /// Returns the base and the scope outside of which the search finds no entry, if there are such.
+    /// Returns the base and the scope outside of which the search finds no entry, if there are
+    /// such.
     pub fn bounds(&self) -> Option<(NameHash, Scope)> {
         let base = *self.base.as_deref()?.last()?;
         (!self.may_leave_scope).then_some((base, self.scope))

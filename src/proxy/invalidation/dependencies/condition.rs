@@ -1,7 +1,7 @@
 //! A search's filter, reduced to the attribute IDs and value hashes in which changes are described.
 //!
-//! It never decides that an entry matches. It only rules out that an entry matches, or that a change
-//! has made it start or stop matching.
+//! It never decides that an entry matches. It only rules out that an entry matches, or that a
+//! change has made it start or stop matching.
 
 use crate::ldap::ber::{Element, Reader};
 use crate::ldap::filter::{self, Node};
@@ -142,6 +142,11 @@ impl Condition {
             Node::Not(part) => Self::Not(Box::new(Self::reduce(part, schema, parts_left))),
             Node::Unrestricted => Self::Unknown,
             Node::Term { attribute, test } => {
+                // The type may stay present while its last value with these options goes.
+                let test = match test {
+                    filter::Test::Present if attribute.contains(&b';') => filter::Test::Other,
+                    test => test,
+                };
                 let types = schema.with_subtypes(attribute);
                 let mut terms: Vec<_> = types.map(|it| Self::term(it, test, schema)).collect();
                 *parts_left = parts_left.saturating_sub(terms.len() - 1);

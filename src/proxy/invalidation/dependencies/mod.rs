@@ -81,8 +81,8 @@ impl<'a> Dependencies<'a> {
         dns.map(|dn| Some(name_hash(&Dn::parse_returned(dn)?))).collect()
     }
 
-    /// Lists the names in the links that the answer shows. Returns `None` if the repair of a link to
-    /// any entry may alter the answer.
+    /// Lists the names in the links that the answer shows. Returns `None` if the repair of a link
+    /// to any entry may alter the answer.
     pub fn referenced_names(&self) -> Option<Vec<NameHash>> {
         if self.schema.is_empty() {
             return None;
@@ -216,16 +216,29 @@ impl<'a> Dependencies<'a> {
     }
 }
 
-/// Tells whether `change` may alter the answer to `search`, whatever that turns out to hold. It may
-/// miss some changes, so it only serves to tell that a fetch is not worth waiting for.
-pub fn may_overtake(
-    change: &EntryChange,
-    search: &Search,
+/// What the answer to a search depends on, as far as its request alone tells.
+pub struct RequestDependencies<'a> {
     partition: Partition,
-    schema: &Schema,
-) -> bool {
-    let presence = |attribute| change.presence(attribute, partition, schema);
-    change.subject != Subject::Any
-        && Area::of_request(search).contains(&change.subject)
-        && Condition::of(search.filter, schema).may_match(&presence)
+    area: Area,
+    condition: Condition,
+    schema: &'a Schema,
+}
+
+impl<'a> RequestDependencies<'a> {
+    /// Works out the dependencies of the search in `key`. Returns `None` if it holds no search.
+    pub fn of(key: &Key, schema: &'a Schema) -> Option<Self> {
+        let (partition, request) = key.decode()?;
+        let search = Search::parse(&request).ok()?;
+        let condition = Condition::of(search.filter, schema);
+        Some(Self { partition, area: Area::of_request(&search), condition, schema })
+    }
+
+    /// Tells whether `change` is likely to alter the answer, whatever that turns out to hold. It
+    /// may miss some changes, so it only serves to tell that a fetch is not worth waiting for.
+    pub fn is_likely_altered_by(&self, change: &EntryChange) -> bool {
+        let presence = |attribute| change.presence(attribute, self.partition, self.schema);
+        change.subject != Subject::Any
+            && self.area.contains(&change.subject)
+            && self.condition.may_match(&presence)
+    }
 }

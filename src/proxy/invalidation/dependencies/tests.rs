@@ -133,6 +133,14 @@ fn a_held_entry_is_compared_with_what_its_identity_reads_now() {
 }
 
 #[test]
+fn a_presence_term_with_an_option_follows_its_type() {
+    let mut change = modify(ANN, "sn", Delta::lost(Values::Any));
+    change.state = ann_with(&[("sn", &["Lee"])]);
+    let alters_holder = |filter| alters(&change, filter, &["1.1"], &[(ANN, &[])]);
+    assert_eq!(["(sn;lang-en=*)", "(sn=*)"].map(alters_holder), [true, false]);
+}
+
+#[test]
 fn a_repair_alters_what_shows_or_tests_the_name() {
     let delta = Delta::lost(values("member", &[ANN]));
     let change = EntryChange::modified(Subject::Any, vec![(Selector::Links, delta)]);

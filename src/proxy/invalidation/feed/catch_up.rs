@@ -1,14 +1,14 @@
 //! Finds out what a watch has missed, by listing the entries under its base.
 //!
 //! The feed is already running then, so nothing falls between the two. Each entry that differs from
-//! the earlier listing is read like a report. That works alike for all three protocols, and needs no
-//! change log on the server.
+//! the earlier listing is read like a report. That works alike for all three protocols, and needs
+//! no change log on the server.
 
 use std::collections::HashSet;
 
 use tracing::{info, warn};
 
-use super::context::Watch;
+use super::context::{Watch, identify, watched_attributes};
 use super::listing::{EntryKey, Listed, Listing};
 use super::memory::Progress;
 use super::reports::{Reading, ReportReader};
@@ -21,9 +21,8 @@ use crate::metrics::WideCause;
 use crate::proxy::invalidation::change::{
     Change, Delta, EntryChange, EntryState, Extent, Selector, Subject, Values, View, resolve,
 };
-use crate::proxy::invalidation::hash::digest;
+use crate::proxy::invalidation::hash::Digest;
 use crate::proxy::invalidation::invalidator::Cause;
-use crate::proxy::invalidation::reader::ALL_ATTRIBUTES;
 use crate::proxy::invalidation::schema::{AttributeId, Kind, Role, Schema};
 use crate::upstream::{Connection, Failure, ServerId};
 
@@ -66,17 +65,21 @@ struct Differences {
 }
 
 impl CatchUp<'_> {
-    /// Invalidates for all that has changed since `progress`, and brings that up to date. Returns the
-    /// identities for whose answers the feed vouches.
+    /// Invalidates for all that has changed since `progress`, and brings that up to date. Returns
+    /// the identities for whose answers the feed vouches.
     pub async fn run(&self, progress: &mut Progress) -> Result<Vec<Partition>, Failure> {
         let mut connection = self.connect(self.watch.partition).await?;
 
+        // What another replica has passed on needs no catching up, and doing it all the same would
+        // cost every replica the answers of the break.
+        let has_other_follower = self.watch.is_followed_by_another_replica().await;
         let has_caught_up = match &mut progress.listing {
+            None => false,
+            Some(_) if has_other_follower => false,
             Some(listing) if listing.is_complete => self.compare(&mut connection, listing).await?,
             // A listing that lacks entries cannot show what has gone, but the cookie can show that
             // nothing has changed.
             Some(listing) => !self.cookie.is_empty() && listing.cookie == self.cookie,
-            None => false,
         };
 
         if has_caught_up {
@@ -85,6 +88,8 @@ impl CatchUp<'_> {
         } else {
             progress.listing = None;
             let listing = self.list(&mut connection).await?;
+
+            // The other replica must also have passed on what changed during the listing.
             if !self.watch.is_followed_by_another_replica().await {
                 let change = Change::everything(WideCause::FeedGap);
                 self.watch.invalidator.invalidate(&change, Cause::Feed { report: None });
@@ -110,7 +115,8 @@ impl CatchUp<'_> {
         let visit = |entry: Entry, _: &[u8]| {
             self.report_reader(&listing).list(entry).apply(&mut listing, self.protocol);
         };
-        let is_whole = self.visit_entries(connection, &self.attributes(), visit).await?;
+        let is_whole =
+            self.visit_entries(connection, &watched_attributes(self.protocol), visit).await?;
 
         listing.is_complete &= is_whole;
         if !listing.is_complete {
@@ -123,8 +129,8 @@ impl CatchUp<'_> {
         Ok(listing)
     }
 
-    /// Invalidates for each difference between `listing` and the directory, and updates the listing.
-    /// Tells whether it could.
+    /// Invalidates for each difference between `listing` and the directory, and updates the
+    /// listing. Tells whether it could.
     async fn compare(
         &self,
         connection: &mut Connection,
@@ -132,7 +138,8 @@ impl CatchUp<'_> {
     ) -> Result<bool, Failure> {
         let mut differences = Differences::default();
         let visit = |entry: Entry, body: &[u8]| differences.include(&entry, body, listing, self);
-        let is_whole = self.visit_entries(connection, &self.attributes(), visit).await?;
+        let is_whole =
+            self.visit_entries(connection, &watched_attributes(self.protocol), visit).await?;
 
         let gone: Vec<_> = listing.keys().filter(|key| !differences.seen.contains(key)).collect();
         if !is_whole || differences.is_over_limit() || gone.len() > MAX_CHANGED_ENTRIES {
@@ -141,7 +148,7 @@ impl CatchUp<'_> {
 
         for key in gone {
             let reading = self.report_reader(listing).read_delete(key, None).await;
-            self.apply(reading, listing, &key.to_be_bytes()).await;
+            self.apply(reading, listing, key).await;
         }
 
         // Groups go last, so that their new members are listed by then.
@@ -154,7 +161,7 @@ impl CatchUp<'_> {
         for (entry, body) in changed {
             let key = Listing::key_of(entry.dn);
             let reading = self.report_reader(listing).read_entry(entry, Some(key)).await;
-            self.apply(reading, listing, body).await;
+            self.apply(reading, listing, identify(body)).await;
         }
 
         if differences.lacks_stamp {
@@ -170,6 +177,7 @@ impl CatchUp<'_> {
         for &id in shown {
             state.add_values(id, Values::Any);
         }
+        // An empty view says that what this identity is shown has been compared already.
         state.views.push(View { partition: self.watch.partition, dn: 0, attributes: Vec::new() });
 
         let mut change = EntryChange::modified(Subject::Any, vec![(Selector::Unseen, Delta::ANY)]);
@@ -261,9 +269,8 @@ impl CatchUp<'_> {
         if connection.server == self.server { Ok(connection) } else { Err(moved()) }
     }
 
-    /// Applies the `reading` of one difference, which `identity` tells from the others.
-    async fn apply(&self, reading: Reading, listing: &mut Listing, identity: &[u8]) {
-        let report = digest([&self.watch.memory.id.to_be_bytes(), identity]);
+    /// Applies the `reading` of one difference, which the digest `report` tells from the others.
+    async fn apply(&self, reading: Reading, listing: &mut Listing, report: Digest) {
         self.watch.apply(reading, listing, self.protocol, report);
 
         // The fleet's queue must get the chance to drain.
@@ -273,10 +280,6 @@ impl CatchUp<'_> {
     fn report_reader<'a>(&'a self, listing: &'a Listing) -> ReportReader<'a> {
         let reader = self.watch.report_reader(listing, self.schema, self.protocol, self.server);
         ReportReader { is_catching_up: true, ..reader }
-    }
-
-    fn attributes(&self) -> Vec<&'static str> {
-        ALL_ATTRIBUTES.into_iter().chain(self.protocol.id_attribute()).collect()
     }
 }
 

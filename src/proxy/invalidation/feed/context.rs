@@ -7,9 +7,11 @@ use super::listing::Listing;
 use super::memory::WatchMemory;
 use super::reports::{Reading, ReportReader};
 use crate::cache::Partition;
+use crate::ldap::Entry;
 use crate::ldap::feed::Protocol;
-use crate::proxy::invalidation::hash::Digest;
+use crate::proxy::invalidation::hash::{Digest, digest};
 use crate::proxy::invalidation::invalidator::{Cause, Invalidator};
+use crate::proxy::invalidation::reader::ALL_ATTRIBUTES;
 use crate::proxy::invalidation::schema::Schema;
 use crate::proxy::partitions::Partitions;
 use crate::upstream::{ServerId, Servers};
@@ -42,10 +44,18 @@ impl Watch {
         server: ServerId,
     ) -> ReportReader<'a> {
         let reader = self.invalidator.reader(schema, &self.partitions, server);
-        ReportReader { listing, protocol, partition: self.partition, reader, is_catching_up: false }
+        ReportReader {
+            listing,
+            protocol,
+            partition: self.partition,
+            reader,
+            is_catching_up: false,
+            is_prompt: false,
+        }
     }
 
-    /// Invalidates for the `reading` of the report with this digest, and updates `listing`.
+    /// Invalidates for the `reading` of one report, and updates `listing`. `report` is what
+    /// [`identify`] returns for it.
     pub(super) fn apply(
         &self,
         reading: Reading,
@@ -54,6 +64,7 @@ impl Watch {
         report: Digest,
     ) {
         if let Some(change) = &reading.change {
+            let report = digest([self.memory.id, report].map(u64::to_be_bytes));
             self.invalidator.invalidate(change, Cause::Feed { report: Some(report) });
         }
         reading.update.apply(listing, protocol);
@@ -67,4 +78,18 @@ impl Watch {
             None => false,
         }
     }
+}
+
+/// Returns the attribute list with which entries are listed and reported under `protocol`.
+pub(super) fn watched_attributes(protocol: Protocol) -> Vec<&'static str> {
+    ALL_ATTRIBUTES.into_iter().chain(protocol.id_attribute()).collect()
+}
+
+/// Returns a digest that is the same for one report in every replica's feed. It goes to Redis, so
+/// it covers only the entry's name and change stamps.
+pub(super) fn identify(body: &[u8]) -> Digest {
+    let Ok(entry) = Entry::parse(body) else { return digest([body]) };
+    let stamps =
+        ["entryCSN", "uSNChanged", "modifyTimestamp"].into_iter().flat_map(|it| entry.values(it));
+    digest(std::iter::once(entry.dn).chain(stamps))
 }

@@ -14,8 +14,9 @@ use crate::proxy::invalidation::codec::{put_list, take_list, take_u32, take_u64}
 use crate::proxy::invalidation::hash::{Digest, NameHash, digest, name_hash};
 use crate::proxy::invalidation::schema::{AttributeId, Schema};
 
-/// Stands for a hash or a digest that is not known, and so equals no other.
+/// These stand for a hash and a digest that are not known, and so equal no other.
 const UNKNOWN: u32 = 0;
+const UNKNOWN_DIGEST: Digest = 0;
 
 /// The hashes of one entry's attributes, at one time.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -69,7 +70,11 @@ impl Fingerprint {
 
             let id = attribute.id;
             if whole.is_none() {
-                fingerprint.links.push(LinkValue { attribute: id, digest: 0, target: UNKNOWN });
+                fingerprint.links.push(LinkValue {
+                    attribute: id,
+                    digest: UNKNOWN_DIGEST,
+                    target: UNKNOWN,
+                });
                 continue;
             }
             for value in values {
@@ -120,13 +125,14 @@ impl Fingerprint {
         let texts: HashMap<_, _> = texts.iter().map(|&text| (digest([text]), text)).collect();
 
         let own = self.links.iter().filter(|link| link.attribute == attribute);
-        let missing =
-            own.filter(|link| link.digest == 0 || other.find(attribute, link.digest).is_none());
+        let missing = own.filter(|link| {
+            link.digest == UNKNOWN_DIGEST || other.find(attribute, link.digest).is_none()
+        });
         let changed_value = |link: &LinkValue| {
             (link.target != UNKNOWN).then(|| ChangedValue {
                 target: link.target,
                 text: texts.get(&link.digest).copied(),
-                is_repair: link.digest == 0,
+                is_repair: link.digest == UNKNOWN_DIGEST,
             })
         };
         missing.map(changed_value).collect()
@@ -138,7 +144,7 @@ impl Fingerprint {
         let mut doubted = Vec::new();
         for link in &mut self.links {
             let Some(later_names) = successors(link.target) else { continue };
-            link.digest = 0;
+            link.digest = UNKNOWN_DIGEST;
             doubted.push(*link);
             doubted.extend(later_names.into_iter().map(|target| LinkValue { target, ..*link }));
         }

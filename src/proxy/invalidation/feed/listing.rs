@@ -128,7 +128,8 @@ impl Listing {
         self.names.get(&name).is_some_and(|counts| counts.children > 0)
     }
 
-    /// Returns the fingerprint of `entry`, with the links that may have been repaired since in doubt.
+    /// Returns the fingerprint of `entry`, with the links that may have been repaired since in
+    /// doubt.
     pub fn fingerprint(&self, entry: &Listed) -> Option<Fingerprint> {
         let mut fingerprint = (**entry.fingerprint.as_ref()?).clone();
         if !self.removals.is_empty() {
@@ -178,8 +179,8 @@ impl Listing {
         });
     }
 
-    /// Notes that an entry has lost the name `old`, perhaps for `new`, and that the server may repair
-    /// links to it without reporting that.
+    /// Notes that an entry has lost the name `old`, perhaps for `new`, and that the server may
+    /// repair links to it without reporting that.
     pub fn note_removal(&mut self, old: NameHash, new: Option<NameHash>) {
         if self.removal_count == MAX_REMOVALS {
             self.enter_removals();

@@ -13,6 +13,7 @@ mod context;
 
 mod memory;
 
+mod comparison;
 mod reports;
 
 mod listing;

@@ -1,23 +1,22 @@
-//! Turns the reports of a change feed into changes, by comparing each with the watch's listing.
+//! Tells what kind of change each report of a feed is, and keeps the watch's listing up to date.
 //!
-//! A *link* is an attribute whose values name other entries. OpenLDAP and Active Directory do not
-//! report what a change does to back links, or how they repair links. So those effects are worked
-//! out here, as they are for a write.
+//! A *listing* is what the watch remembers of its entries. It tells a rename from a modify, and a
+//! new entry from a known one. `comparison.rs` then describes the change.
 
-use super::fingerprint::{ChangedValue, Fingerprint};
+use super::comparison::{Earlier, Reported};
+use super::fingerprint::Fingerprint;
 use super::listing::{EntryKey, Listed, Listing};
 use crate::cache::Partition;
 use crate::ldap::feed::{Protocol, Report};
 use crate::ldap::{Dn, Entry};
 use crate::metrics::WideCause;
 use crate::proxy::invalidation::change::{
-    Change, Delta, EntryChange, EntryState, Event, Extent, ResolvedAttribute, Selector, Subject,
-    Values, describe, resolve,
+    Change, EntryChange, Event, Extent, Subject, describe, resolve,
 };
-use crate::proxy::invalidation::effects::{Effects, LinkChange, Target};
+use crate::proxy::invalidation::effects::Effects;
 use crate::proxy::invalidation::hash::{NameHash, name_hash};
 use crate::proxy::invalidation::reader::EntryReader;
-use crate::proxy::invalidation::schema::{Attribute, AttributeId, Kind, Role, Schema};
+use crate::proxy::invalidation::schema::{Role, Schema};
 
 /// Reads one report. It changes nothing, so it can be cancelled while it waits for the directory.
 pub struct ReportReader<'a> {
@@ -28,6 +27,8 @@ pub struct ReportReader<'a> {
     pub reader: EntryReader<'a>,
     /// Whether the entries come from a new listing, which has every entry of a moved subtree.
     pub is_catching_up: bool,
+    /// Whether the change has surely come after the reads for the report before.
+    pub is_prompt: bool,
 }
 
 /// What one report means. The caller must apply the change and the update together.
@@ -49,22 +50,6 @@ pub struct ListingUpdate {
     shows_members: bool,
 }
 
-/// An entry as a report has it.
-struct Reported<'a> {
-    entry: Entry<'a>,
-    attributes: Vec<ResolvedAttribute<'a>>,
-    listed: Listed,
-    fingerprint: Fingerprint,
-}
-
-/// An entry as the listing has it.
-struct Earlier<'a> {
-    listed: &'a Listed,
-    fingerprint: Option<Fingerprint>,
-    /// Whether it had another name then.
-    is_renamed: bool,
-}
-
 impl ReportReader<'_> {
     /// Reads `report`.
     pub async fn read(&self, report: Report<'_>) -> Reading {
@@ -80,8 +65,14 @@ impl ReportReader<'_> {
             }
             Report::Renamed { entry, old_dn } => match Listing::key_of(old_dn) {
                 key if self.listing.get(key).is_some() => self.read_entry(*entry, Some(key)).await,
-                _ => Reading::of_unknown_reach(WideCause::UnlistedEntry),
+                _ => self.read_unlisted_rename(*entry, old_dn).await,
             },
+            Report::Added(entry)
+                if entry.is_true("hasSubordinates") && !self.listing.is_complete =>
+            {
+                let change = Some(Change::Wide(Extent::Removal, WideCause::Subtree));
+                Reading { change, update: self.list(*entry), needs_catch_up: false }
+            }
             Report::Added(entry) | Report::Modified(entry) | Report::MaybeRenamed(entry) => {
                 let key = key_by_id(entry);
                 let own_key = Listing::key_of(entry.dn);
@@ -170,6 +161,27 @@ impl ReportReader<'_> {
         self.insertion(Listing::key_of(entry.dn), self.reported(entry, None))
     }
 
+    /// Reads the rename of an entry whose `old_dn` the listing lacks, perhaps because it was made
+    /// after the rename.
+    async fn read_unlisted_rename(&self, entry: Entry<'_>, old_dn: &[u8]) -> Reading {
+        let mut reading = self.read_entry(entry, Some(Listing::key_of(entry.dn))).await;
+
+        match (&mut reading.change, Dn::parse(old_dn), Dn::parse(entry.dn)) {
+            (None, ..) => {}
+            (Some(Change::Narrow { entries, extent, .. }), Some(old), Some(new))
+                if self.listing.is_complete =>
+            {
+                let mut effects = Effects::new(self.schema());
+                effects.add_own(EntryChange::new(Subject::of(&old), Event::Gone));
+                effects.add_repairs(Some(name_hash(&old)), Some(name_hash(&new)));
+                entries.extend(effects.into_entries());
+                *extent = Extent::Removal;
+            }
+            (change, ..) => *change = Some(Change::Wide(Extent::Removal, WideCause::UnlistedEntry)),
+        }
+        reading
+    }
+
     /// Reads the delete of an entry that the listing lacks.
     fn read_unlisted_delete(&self, report: Option<&Entry>) -> Reading {
         // Active Directory reports a deleted entry under another name.
@@ -186,213 +198,6 @@ impl ReportReader<'_> {
             _ => Change::Wide(Extent::Removal, WideCause::UnlistedEntry),
         };
         Reading { change: Some(change), ..Reading::default() }
-    }
-
-    /// Describes how the entry has changed from `earlier` to `now`. Fails if anything may have.
-    async fn describe(
-        &self,
-        now: &mut Reported<'_>,
-        earlier: Option<&Earlier<'_>>,
-    ) -> Result<Change, WideCause> {
-        let schema = self.schema();
-        let dn = Dn::parse(now.entry.dn).ok_or(WideCause::AmbiguousName)?;
-        let role = earlier.map_or(now.listed.role, |it| it.listed.role.max(now.listed.role));
-        if role == Role::Definition {
-            return Err(WideCause::Definition);
-        }
-
-        let is_renamed = earlier.is_some_and(|it| it.is_renamed);
-        if schema.is_empty() {
-            let stays_within_entry = role == Role::Plain && !is_renamed;
-            let change = Change::Wide(Extent::Entry(dn), WideCause::NoSchema);
-            return stays_within_entry.then_some(change).ok_or(WideCause::NoSchema);
-        }
-
-        let mut state = EntryState::default();
-        state.add_view(self.partition, now.entry.dn, &now.attributes, schema);
-        let mut change = EntryChange::new(Subject::of(&dn), Event::Replaced);
-        change.state = Some(state);
-
-        // A new entry is compared with one that has nothing.
-        let nothing = Fingerprint::default();
-        let before = match earlier {
-            Some(earlier) => earlier.fingerprint.as_ref(),
-            None => self.listing.is_complete.then_some(&nothing),
-        };
-        let links = self.changed_links(now, before);
-        if earlier.is_some() && !is_renamed {
-            self.narrow(&mut change, now, before, &links)?;
-        }
-        self.ask_about_unseen(&mut change, now, before).await;
-
-        let mut effects = Effects::new(schema);
-        let name = now.listed.name;
-        if let Some(earlier) = earlier.filter(|it| it.is_renamed) {
-            self.add_removal(&mut effects, earlier.listed, Some(name)).await;
-        } else if earlier.is_none() && self.is_catching_up {
-            // It may have been renamed.
-            effects.add_repairs(None, Some(name));
-        }
-        if before.is_none() {
-            effects.add_repairs(Some(name), None);
-        }
-        if role == Role::Group && (before.is_none() || self.may_hide_members(&change, now, &links))
-        {
-            effects.add_any_membership();
-        }
-        effects.add_own(change);
-
-        // The feed tells of a change to a back link through the link itself.
-        for link in links {
-            if !link.attribute.is_derived && !link.attribute.lists_groups {
-                effects.add_back_links(name, link, &self.reader).await;
-            }
-        }
-
-        let (action, extent) = match earlier {
-            Some(_) if is_renamed => ("a rename to the name", Extent::Removal),
-            Some(_) => ("a modify", Extent::Entry(dn)),
-            None => ("an add", Extent::Entry(dn)),
-        };
-        Ok(effects.into_change(extent, describe(action, now.entry.dn)))
-    }
-
-    /// Narrows the `change` to an entry that has kept its name to the attributes that differ from
-    /// `before`. Fails if other entries may have changed with it.
-    fn narrow(
-        &self,
-        change: &mut EntryChange,
-        now: &Reported,
-        before: Option<&Fingerprint>,
-        links: &[LinkChange],
-    ) -> Result<(), WideCause> {
-        let changed_ids = before.map(|before| now.fingerprint.changed_since(before));
-        let changed: Vec<_> =
-            changed_ids.iter().flatten().map(|&id| (id, self.attribute(id, now))).collect();
-        let has_changed = |test: fn(&Attribute) -> bool| {
-            changed.iter().any(|(_, attribute)| attribute.as_ref().is_none_or(test))
-        };
-
-        // What has changed unseen in a parent is most likely an access rule.
-        let is_unexplained = !has_changed(|it| it.kind != Kind::Stamp);
-        let is_definition = changed.iter().any(|(_, it)| it.is_some_and(|it| it.is_definition));
-        if is_definition || (is_unexplained && self.listing.has_children(now.listed.name)) {
-            return Err(WideCause::Definition);
-        }
-
-        // Active Directory reports only the last of several changes, which may have undone another.
-        let may_be_undone = is_unexplained && self.protocol == Protocol::Notification;
-        let affects_whole_entry =
-            changed.iter().any(|(_, it)| it.is_some_and(|it| it.affects_whole_entry));
-        if before.is_some() && !may_be_undone && !affects_whole_entry {
-            change.event = Event::Modified;
-        }
-        change.may_alter_access = is_unexplained || has_changed(|it| it.kind == Kind::Ordinary);
-
-        for (id, _) in changed {
-            let delta = match links.iter().find(|link| link.attribute.id == id) {
-                Some(link) => Delta { gained: names_of(&link.gained), lost: names_of(&link.lost) },
-                None => Delta::ANY,
-            };
-            change.changes.push((Selector::Attribute(id), delta));
-        }
-        change.changes.push((Selector::Unseen, Delta::ANY));
-        Ok(())
-    }
-
-    /// Asks the directory about the attributes that filters test, and that the report does not show.
-    async fn ask_about_unseen(
-        &self,
-        change: &mut EntryChange,
-        now: &mut Reported<'_>,
-        before: Option<&Fingerprint>,
-    ) {
-        // No fingerprint covers what only another identity can read.
-        for id in self.reader.ask_about_unseen(now.entry.dn, change).await {
-            change.changes.push((Selector::Attribute(id), Delta::ANY));
-        }
-
-        // An attribute may have come and gone during a break.
-        let before = before.filter(|_| !self.is_catching_up);
-        if let Some(state) = &mut change.state {
-            now.fingerprint.note_absences(&mut state.absences, before);
-        }
-    }
-
-    /// Tells whether a group's members may have changed, although its `links` do not show that.
-    fn may_hide_members(&self, change: &EntryChange, now: &Reported, links: &[LinkChange]) -> bool {
-        if links.iter().any(|link| link.attribute.lists_members) {
-            return false;
-        }
-        if now.shows_members() {
-            // Only Active Directory's reports can hide a change that was undone.
-            return change.event == Event::Replaced && self.protocol == Protocol::Notification;
-        }
-        // OpenLDAP's groups cannot be empty.
-        self.protocol == Protocol::Sync || !self.listing.has_seen_members
-    }
-
-    /// Lists how each link of the entry differs from `before`. Without that, all its values count as
-    /// gained.
-    fn changed_links(&self, now: &Reported, before: Option<&Fingerprint>) -> Vec<LinkChange> {
-        let nothing = Fingerprint::default();
-        let before = before.unwrap_or(&nothing);
-
-        let mut links = Vec::new();
-        for id in now.fingerprint.changed_since(before) {
-            let Some(attribute) = self.attribute(id, now).filter(|it| it.is_link()) else {
-                continue;
-            };
-            let texts = now.attributes.iter().find(|it| it.attribute.id == id);
-            let texts = texts.map_or(&[][..], |resolved| &resolved.values);
-
-            let gained = self.targets(now.fingerprint.values_not_in(before, id, texts));
-            let lost = self.targets(before.values_not_in(&now.fingerprint, id, &[]));
-            links.push(LinkChange { attribute, gained, lost });
-        }
-        links
-    }
-
-    /// Adds that the entry `listed` has lost its name. It may have a `new_name`.
-    async fn add_removal(
-        &self,
-        effects: &mut Effects<'_>,
-        listed: &Listed,
-        new_name: Option<NameHash>,
-    ) {
-        effects.add_own(EntryChange::new(Subject::Named(listed.name), Event::Gone));
-        effects.add_parent(Subject::Named(listed.parent));
-        effects.add_repairs(Some(listed.name), new_name);
-
-        let fingerprint = self.listing.fingerprint(listed).unwrap_or_default();
-        let mut has_members = false;
-        for id in fingerprint.link_attributes() {
-            let Some(attribute) = self.schema().attribute_by_id(id) else { continue };
-            has_members |= attribute.lists_members;
-
-            let lost = self.targets(fingerprint.values_not_in(&Fingerprint::default(), id, &[]));
-            let link = LinkChange { attribute, gained: Some(Vec::new()), lost };
-            effects.add_back_links(listed.name, link, &self.reader).await;
-        }
-
-        if listed.role == Role::Plain {
-            self.reader.observations.note_gone_member(listed.name);
-        } else if !has_members {
-            effects.add_any_membership();
-        }
-    }
-
-    /// Returns the entries that `values` name, with what the listing knows of them.
-    fn targets(&self, values: Option<Vec<ChangedValue>>) -> Option<Vec<Target>> {
-        let target = |value: ChangedValue| {
-            let dn = value.text.and_then(Schema::link_target);
-            // If an entry that has gone was a group, that was dealt with then.
-            let role =
-                self.listing.role_of(value.target).or(value.is_repair.then_some(Role::Plain));
-            let subject = dn.as_ref().map_or(Subject::Named(value.target), Subject::of);
-            Target { subject, dn: value.text.map(Vec::from), role }
-        };
-        Some(values?.into_iter().map(target).collect())
     }
 
     fn reported<'e>(&self, entry: Entry<'e>, earlier: Option<&Earlier>) -> Reported<'e> {
@@ -412,13 +217,7 @@ impl ReportReader<'_> {
         ListingUpdate { removed: None, inserted, shows_members }
     }
 
-    /// Returns the attribute with this ID, if the schema or the reported entry has it.
-    fn attribute(&self, id: AttributeId, now: &Reported) -> Option<Attribute> {
-        let shown = || now.attributes.iter().map(|it| it.attribute).find(|it| it.id == id);
-        self.schema().attribute_by_id(id).or_else(shown)
-    }
-
-    fn schema(&self) -> &Schema {
+    pub(super) fn schema(&self) -> &Schema {
         self.reader.schema
     }
 }
@@ -445,20 +244,6 @@ impl ListingUpdate {
             listing.insert(key, entry);
         }
         listing.has_seen_members |= self.shows_members;
-    }
-}
-
-impl Reported<'_> {
-    fn shows_members(&self) -> bool {
-        self.attributes.iter().any(|resolved| resolved.attribute.lists_members)
-    }
-}
-
-/// Returns the names of `targets`, where `None` stands for any.
-fn names_of(targets: &Option<Vec<Target>>) -> Values {
-    match targets {
-        Some(targets) => Values::of_hashes(targets.iter().filter_map(|it| it.subject.name())),
-        None => Values::Any,
     }
 }
 

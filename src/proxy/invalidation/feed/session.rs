@@ -1,8 +1,8 @@
 //! Follows one connection of a change feed: confirms it, catches up, and reads its reports.
 //!
-//! The server is sent a health check at regular intervals. Its response comes behind the reports that
-//! were sent before, so once that is read, the feed is known to have been alive and caught up at the
-//! time of the check.
+//! The server is sent a health check at regular intervals. Its response comes behind the reports
+//! that were sent before, so once that is read, the feed is known to have been alive and caught up
+//! at the time of the check.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
@@ -12,16 +12,15 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::catch_up::CatchUp;
-use super::context::Watch;
+use super::context::{Watch, identify, watched_attributes};
 use super::listing::Listing;
 use super::memory::Progress;
 use crate::cache::FeedLiveness;
 use crate::clock::{AtomicTime, Time};
 use crate::fleet::ANNOUNCE_INTERVAL;
+use crate::ldap::Frame;
 use crate::ldap::feed::{self, Protocol};
-use crate::ldap::{Entry, Frame, ber};
-use crate::proxy::invalidation::hash::digest;
-use crate::proxy::invalidation::reader::{ALL_ATTRIBUTES, READ_TIMEOUT};
+use crate::proxy::invalidation::reader::READ_TIMEOUT;
 use crate::upstream::{Connection, Failure, Feed, FeedMessage};
 
 /// No protocol confirms a feed. So after this long the server is sent a health check, and the feed
@@ -37,6 +36,9 @@ const MAX_BACKLOG_SIZE: usize = 16 << 20;
 /// How far the watch may lag behind the feed before it stops asking the directory about reports.
 const MAX_LAG: Duration = Duration::from_secs(5);
 
+/// A report that comes after at least this long a wait was not queued behind the one before.
+const MIN_WAIT_WHEN_PROMPT: Duration = Duration::from_millis(1);
+
 /// One connection of a feed.
 pub struct Session<'a> {
     watch: &'a Watch,
@@ -44,9 +46,20 @@ pub struct Session<'a> {
     /// The DN under which the feed reports.
     base: &'a [u8],
     feed: Feed,
-    /// The messages that have been read and not yet dealt with, and the bytes that were ever added.
+    /// The messages that have been read and not yet dealt with, and the bytes that they take.
     backlog: VecDeque<FeedMessage>,
     backlog_size: usize,
+}
+
+/// How soon after its change a report is read.
+#[derive(Clone, Copy, PartialEq)]
+enum Timing {
+    /// The watch was waiting for it.
+    Prompt,
+    /// It had come while the watch was busy.
+    Queued,
+    /// The watch is over [`MAX_LAG`] behind.
+    Lagging,
 }
 
 /// A feed that is running and has caught up. Dropping it ends that.
@@ -66,8 +79,7 @@ impl<'a> Session<'a> {
         protocol: Protocol,
         base: &'a [u8],
     ) -> Result<Self, Failure> {
-        let attributes: Vec<_> =
-            ALL_ATTRIBUTES.into_iter().chain(protocol.id_attribute()).collect();
+        let attributes = watched_attributes(protocol);
         let feed =
             Feed::start(connection, protocol, base, &attributes, watch.servers.timeout).await?;
 
@@ -115,7 +127,7 @@ impl<'a> Session<'a> {
             cookie,
         };
 
-        self.backlog_size = 0;
+        let earlier_count = self.backlog.len();
         let put_aside = async {
             while self.backlog_size < MAX_BACKLOG_SIZE {
                 self.read_ahead(watch.check_interval).await?;
@@ -127,14 +139,21 @@ impl<'a> Session<'a> {
             Err(failure) = put_aside => return Err(failure),
         };
 
+        // A whole listing has shown all that the earlier reports do.
+        if progress.listing.as_ref().is_some_and(|listing| listing.is_complete) {
+            for _ in 0..earlier_count {
+                self.take_from_backlog();
+            }
+        }
+
         let covered = covered.into_iter().map(|it| watch.memory.liveness(it)).collect();
         let running = Running { progress, covered, may_have_missed_reports: false };
         running.confirm(began, watch.check_interval);
         Ok(running)
     }
 
-    /// Reads reports until the watch must catch up again. `alive_at` is kept at the time up to which
-    /// all were read.
+    /// Reads reports until the watch must catch up again. `alive_at` is kept at the time up to
+    /// which all were read.
     async fn read_reports(
         &mut self,
         running: &mut Running<'_>,
@@ -147,13 +166,16 @@ impl<'a> Session<'a> {
         // that answers the fetches.
         while watch.servers.preferred().is_none_or(|preferred| preferred == self.feed.server) {
             running.may_have_missed_reports = !self.backlog.is_empty() || self.feed.has_more();
-            let message = match self.backlog.pop_front() {
+            let waiting_since = Time::now();
+            let message = match self.take_from_backlog() {
                 Some(message) => message,
                 None => match self.feed.next(watch.check_interval).await {
                     Ok(message) => message,
                     Err(failure) => {
-                        // A connection that was closed has delivered all that came before.
-                        running.may_have_missed_reports |= !matches!(failure, Failure::Lost(_));
+                        // A connection that was closed has delivered all that came before. One that
+                        // fails at a health check may have been dead for a while.
+                        running.may_have_missed_reports |=
+                            !matches!(failure, Failure::Lost(_)) || self.feed.awaits_health_check();
                         return Err(failure);
                     }
                 },
@@ -168,10 +190,16 @@ impl<'a> Session<'a> {
                 FeedMessage::Report(report) => {
                     let began = Time::now();
                     running.may_have_missed_reports = true;
-                    let is_lagging = began > alive_at.get() + watch.check_interval + MAX_LAG;
+                    let timing = if began > alive_at.get() + watch.check_interval + MAX_LAG {
+                        Timing::Lagging
+                    } else if began < waiting_since + MIN_WAIT_WHEN_PROMPT {
+                        Timing::Queued
+                    } else {
+                        Timing::Prompt
+                    };
                     let Some(listing) = &mut running.progress.listing else { return Ok(()) };
 
-                    if self.apply_report(&report, listing, is_lagging).await {
+                    if self.apply_report(&report, listing, timing).await {
                         // All that is older has just been invalidated.
                         running.progress.followed_until = began;
                         return Ok(());
@@ -187,24 +215,21 @@ impl<'a> Session<'a> {
         &mut self,
         report: &Frame,
         listing: &mut Listing,
-        is_lagging: bool,
+        timing: Timing,
     ) -> bool {
         let watch = self.watch;
         let body = report.body();
         let schema = watch.invalidator.current_schema(READ_TIMEOUT).await;
 
         let mut reader = watch.report_reader(listing, &schema, self.protocol, self.feed.server);
-        if is_lagging {
-            reader.reader.deadline = Time::ZERO;
+        reader.is_prompt = timing == Timing::Prompt;
+        if timing == Timing::Lagging {
+            reader.reader.stop_reading();
         }
         let reading = reader.read(self.protocol.report(body)).await;
         let needs_catch_up = reading.needs_catch_up;
 
-        // The controls behind the entry may differ from one replica's feed to another's.
-        let operation = ber::Reader::new(body).element().map_or(body, |element| element.raw);
-        let identity = if Entry::name_in(body).is_some() { operation } else { body };
-        let report = digest([&watch.memory.id.to_be_bytes(), identity]);
-        watch.apply(reading, listing, self.protocol, report);
+        watch.apply(reading, listing, self.protocol, identify(body));
 
         if let Some(cookie) = feed::cookie(body) {
             listing.cookie = cookie.to_vec();
@@ -216,14 +241,17 @@ impl<'a> Session<'a> {
     /// for more.
     async fn read_ahead(&mut self, check_interval: Duration) -> Result<bool, Failure> {
         let message = self.feed.next(check_interval).await?;
-        let report_size = match &message {
-            FeedMessage::Report(report) => Some(report.raw().len()),
-            FeedMessage::Alive { .. } => None,
-        };
+        let is_report = matches!(message, FeedMessage::Report(_));
 
-        self.backlog_size += report_size.unwrap_or(0) + size_of::<FeedMessage>();
+        self.backlog_size += message.size();
         self.backlog.push_back(message);
-        Ok(report_size.is_some() && self.backlog_size < MAX_BACKLOG_SIZE)
+        Ok(is_report && self.backlog_size < MAX_BACKLOG_SIZE)
+    }
+
+    fn take_from_backlog(&mut self) -> Option<FeedMessage> {
+        let message = self.backlog.pop_front()?;
+        self.backlog_size -= message.size();
+        Some(message)
     }
 }
 
@@ -251,7 +279,7 @@ impl Drop for Running<'_> {
 /// as `alive_at` is recent.
 async fn announce(watch: &Watch, alive_at: &AtomicTime) -> Infallible {
     loop {
-        let is_alive = Time::now() < alive_at.get() + watch.check_interval * INTERVALS_OF_TRUST;
+        let is_alive = Time::now() < alive_at.get() + watch.check_interval + ANNOUNCE_INTERVAL;
         if is_alive && let Some(fleet) = watch.invalidator.fleet() {
             fleet.announce_follower(watch.memory.id).await;
         }

@@ -1,8 +1,8 @@
 //! Runs one `[[watch]]`: follows the directory's change feed, and invalidates for what it reports.
 //!
 //! The watch connects, tries the feed protocols that the directory offers, best first, and follows
-//! one until the connection fails. Then it starts again after a pause, and catches up on what it has
-//! missed. While no feed runs, answers are bounded only by their ordinary lifetimes.
+//! one until the connection fails. Then it starts again after a pause, and catches up on what it
+//! has missed. While no feed runs, answers are bounded only by their ordinary lifetimes.
 
 use std::convert::Infallible;
 use std::sync::Arc;

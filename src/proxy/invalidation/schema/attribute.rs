@@ -58,7 +58,7 @@ pub struct Attribute {
     pub is_identifying: bool,
     /// Whether its values change while its entry does not.
     pub is_volatile: bool,
-    /// Whether nothing that is derived from its values may leave the process.
+    /// Whether nothing that is derived from its values may go to Redis.
     pub is_secret: bool,
 }
 
@@ -149,8 +149,8 @@ impl Attribute {
         }
     }
 
-    /// Describes an attribute that the schema lacks, by its `name` in lower case. Servers leave some
-    /// of their own out.
+    /// Describes an attribute that the schema lacks, by its `name` in lower case. Servers leave
+    /// some of their own out.
     pub(super) fn unknown(name: String) -> Self {
         let definition =
             Definition { names: vec![name], is_read_only: true, ..Definition::default() };

@@ -1,13 +1,14 @@
 //! Reads the directory's schema when a change needs it, and keeps it.
 //!
 //! Only invalidation needs the schema, so it is first read for the first change, or when a watch
-//! starts. That change waits for it. Later reads happen in the background, unless the schema is
-//! known to be outdated.
+//! starts. That change waits for it. A write also waits for a later read, since without a feed
+//! nothing tells of new definitions.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::watch;
+use tokio::time::timeout;
 use tracing::debug;
 
 use super::survey;
@@ -48,6 +49,13 @@ pub struct SchemaSource {
     pub partitions: Arc<Partitions>,
 }
 
+impl State {
+    /// Tells whether the schema was read since a definition was last known to change.
+    fn is_usable(&self) -> bool {
+        self.read_at > self.outdated_at
+    }
+}
+
 impl SchemaCache {
     /// Returns the schema that was last read, even if it is outdated.
     pub fn get(&self) -> Option<Arc<Schema>> {
@@ -64,23 +72,26 @@ impl SchemaCache {
 }
 
 impl SchemaSource {
-    /// Returns the schema, and waits for it to be read if there is none or it is outdated. Returns
-    /// `None` if that fails. The caller must limit the wait.
-    pub async fn current(&self) -> Option<Arc<Schema>> {
+    /// Returns the schema, and starts a read if one is due. It waits up to `max_wait` for that read
+    /// if the schema is missing or outdated, or if `waits_if_old`. Returns `None` if it still is.
+    pub async fn current(&self, max_wait: Duration, waits_if_old: bool) -> Option<Arc<Schema>> {
         let mut states = self.cache.0.subscribe();
-        loop {
-            self.start_read_if_due();
-            {
-                let state = states.borrow_and_update();
-                if state.read_at > state.outdated_at {
-                    return state.schema.clone();
-                }
-                if !state.is_being_read {
-                    return None;
+        let wait = async {
+            loop {
+                self.start_read_if_due();
+                let is_done = {
+                    let state = states.borrow_and_update();
+                    !state.is_being_read || (state.is_usable() && !waits_if_old)
+                };
+                if is_done || states.changed().await.is_err() {
+                    return;
                 }
             }
-            states.changed().await.ok()?;
-        }
+        };
+        let _ = timeout(max_wait, wait).await;
+
+        let state = self.cache.0.borrow();
+        state.schema.clone().filter(|_| state.is_usable())
     }
 
     fn start_read_if_due(&self) {

@@ -23,7 +23,8 @@ impl Role {
         Some(if role == Self::Plain && has_members() { Self::Group } else { role })
     }
 
-    /// Returns the role of an entry with these values of `objectClass`, or `None` if there are none.
+    /// Returns the role of an entry with these values of `objectClass`, or `None` if there are
+    /// none.
     pub fn of_classes(
         classes: impl Iterator<Item = impl AsRef<[u8]>>,
         schema: &Schema,

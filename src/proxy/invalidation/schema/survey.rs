@@ -1,5 +1,5 @@
-//! Searches the directory for the definitions that its schema does not hold: aliases, dynamic groups,
-//! and the entries of public accounts that bind under a name such as `user@realm`.
+//! Searches the directory for the definitions that its schema does not hold: aliases, dynamic
+//! groups, and the entries of public accounts that bind under a name such as `user@realm`.
 
 use percent_encoding::percent_decode;
 
@@ -24,7 +24,8 @@ pub fn may_have_definitions(schema: &Schema) -> bool {
     schema.has_class(ALIAS) || schema.has_class(DYNAMIC_GROUP)
 }
 
-/// Adds the aliases and dynamic groups that the connection's identity finds under `base` to `schema`.
+/// Adds the aliases and dynamic groups that the connection's identity finds under `base` to
+/// `schema`.
 pub async fn find_definitions(
     connection: &mut Connection,
     base: &[u8],

@@ -13,6 +13,8 @@ use crate::proxy::invalidation::hash::{NameHash, ValueHash, name_hash, short_has
 
 /// How many supertypes or superclasses are followed. The limit also ends a cycle.
 const MAX_ANCESTORS: usize = 64;
+/// The longest value that is hashed. Clients choose values, and normalising text takes time.
+const MAX_HASHED_LEN: usize = 1024;
 
 /// What one directory defines.
 #[derive(Default)]
@@ -148,9 +150,12 @@ impl Schema {
         self.known_among(names::SUBORDINATES)
     }
 
-    /// Hashes a value of `attribute`, or an assertion about one. Returns `None` if some server might
-    /// take it for equal to a value with another hash.
+    /// Hashes a value of `attribute`, or an assertion about one. Returns `None` if some server
+    /// might take it for equal to a value with another hash.
     pub fn hash_value(&self, attribute: Attribute, value: &[u8]) -> Option<ValueHash> {
+        if value.len() > MAX_HASHED_LEN {
+            return None;
+        }
         if attribute.matching == Matching::Name {
             return Some(name_hash(&Self::link_target(value)?));
         }
@@ -204,8 +209,8 @@ impl Schema {
         self.has_class("costemplate")
     }
 
-    /// Tells whether the directory renews an entry's change stamps when it repairs a link or derives
-    /// a back link in it. 389 DS does, and it alone has this class.
+    /// Tells whether the directory renews an entry's change stamps when it repairs a link or
+    /// derives a back link in it. 389 DS does, and it alone has this class.
     pub fn stamps_side_effects(&self) -> bool {
         self.has_class("nsmemberof")
     }

@@ -113,8 +113,8 @@ impl ChangeLog {
         has_filled
     }
 
-    /// Has each record stamp the further tags that `tags_of` gives. No record may have stamped one of
-    /// those before.
+    /// Has each record stamp the further tags that `tags_of` gives. No record may have stamped one
+    /// of those before.
     pub fn stamp_all(&mut self, mut tags_of: impl FnMut(&Record) -> Box<[Tag]>) {
         for segment in &mut self.segments {
             for index in 0..segment.records.len() {
@@ -159,8 +159,8 @@ impl Segment {
         self.size += tags.len() * STAMP_SIZE;
     }
 
-    /// Returns the indexes of the records that have stamped one of `tags`, and are news to an answer
-    /// at `checked`.
+    /// Returns the indexes of the records that have stamped one of `tags`, and are news to an
+    /// answer at `checked`.
     fn find(&self, tags: &[Tag], checked: Position) -> Vec<u32> {
         let first_news = self.records.partition_point(|(at, _)| !at.is_news_to(checked)) as u32;
 

@@ -22,12 +22,11 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
-use super::dependencies::{self, Dependencies};
+use super::dependencies::{Dependencies, RequestDependencies};
 use super::hash::NameHash;
 use super::schema::{Schema, SchemaCache};
 use crate::cache::{Answer, Key, Tag};
 use crate::clock::{AtomicTime, Time};
-use crate::ldap::Search;
 use drops::Drops;
 pub use drops::Note;
 pub use log::Effect;
@@ -38,9 +37,10 @@ use unproven::{UnprovenWrite, UnprovenWrites};
 /// How many slots the tags share for the quick test of whether they were stamped.
 const SLOT_COUNT: usize = 1 << 14;
 
-/// By the values of how many attributes answers are indexed. Those that look entries up by any
-/// further one are checked against every change in their scope.
-const MAX_INDEXED_ATTRIBUTES: usize = 64;
+/// By the values of how many attributes the answers of one public identity are indexed, besides
+/// those that usually identify an entry. An answer that requires any further one is checked against
+/// every change in its scope.
+const MAX_INDEXED_ATTRIBUTES: usize = 32;
 
 /// Bounds one check of one answer: the changes that it looks at, times the terms of the filter.
 const MAX_COMPARISONS: usize = 1 << 16;
@@ -129,8 +129,8 @@ impl InvalidationTable {
         self.change_count.store(number, Ordering::SeqCst);
     }
 
-    /// Applies an unproven write to the entry `name`. Answers that were requested up to the start of
-    /// `period` are invalidated, and those up to its end are provisional.
+    /// Applies an unproven write to the entry `name`. Answers that were requested up to the start
+    /// of `period` are invalidated, and those up to its end are provisional.
     pub(super) fn apply_unproven(&self, name: NameHash, period: Range<Time>, note: Note) {
         self.unproven_writes.insert(name, UnprovenWrite { period, note: Arc::new(note) });
 
@@ -169,18 +169,15 @@ impl InvalidationTable {
         if !self.has_changes_since(began) {
             return false;
         }
-        let Some((partition, request)) = key.decode() else { return true };
-        let Ok(search) = Search::parse(&request) else { return true };
-
         let schema = self.schema();
+        let Some(dependencies) = RequestDependencies::of(key, &schema) else { return true };
+
         let index = self.index.read();
         index.log.since(began).enumerate().any(|(count, record)| match &record.effect {
             _ if count == MAX_CHANGES_DURING_FETCH => true,
             Effect::Purge(_) => true,
             _ if !heeds_writes => false,
-            Effect::Entry(change) => {
-                dependencies::may_overtake(change, &search, partition, &schema)
-            }
+            Effect::Entry(change) => dependencies.is_likely_altered_by(change),
             Effect::Partition(_) | Effect::RequestedSince(_) => true,
         })
     }
@@ -310,7 +307,8 @@ impl InvalidationTable {
         })
     }
 
-    /// Makes all changes, past and future, stamp the values of an attribute. Tells whether it could.
+    /// Makes all changes, past and future, stamp the values of an attribute. Tells whether it
+    /// could.
     fn index_by(&self, indexed: IndexedAttribute, schema: &Schema) -> bool {
         if let Some(is_indexed) = self.index.read().has_or_lacks_room_for(indexed) {
             return is_indexed;
@@ -377,8 +375,12 @@ impl Index {
 
     /// Returns true if the attribute is indexed, false if it cannot be, and otherwise `None`.
     fn has_or_lacks_room_for(&self, (partition, attribute): IndexedAttribute) -> Option<bool> {
-        let is_indexed =
-            self.attributes.iter().any(|(p, a)| *p == partition && a.id == attribute.id);
-        (is_indexed || self.attributes.len() == MAX_INDEXED_ATTRIBUTES).then_some(is_indexed)
+        let of_partition = || self.attributes.iter().filter(|it| it.0 == partition).map(|it| it.1);
+        if of_partition().any(|indexed| indexed.id == attribute.id) {
+            return Some(true);
+        }
+
+        let other_count = of_partition().filter(|indexed| !indexed.is_identifying).count();
+        (!attribute.is_identifying && other_count == MAX_INDEXED_ATTRIBUTES).then_some(false)
     }
 }

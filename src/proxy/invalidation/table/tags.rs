@@ -203,8 +203,8 @@ pub fn of_values(
     }
 }
 
-/// Tells whether the answers that the entry may join are found by its values, and not by its changed
-/// attributes.
+/// Tells whether the answers that the entry may join are found by its values, and not by its
+/// changed attributes.
 fn is_indexed_by_values(change: &EntryChange) -> bool {
     change.event == Event::Replaced || change.state.is_some()
 }

@@ -13,10 +13,14 @@ use crate::proxy::invalidation::effects::{
     Effects, LinkChange, Target, any_change_to, changes_of_any_modify,
 };
 use crate::proxy::invalidation::hash::{NameHash, name_hash};
-use crate::proxy::invalidation::reader::{Depth, EntryReader, ReadEntry};
+use crate::proxy::invalidation::reader::{Depth, EntryReader, NoAnswer, ReadEntry};
 use crate::proxy::invalidation::schema::{Attribute, Role, Schema};
 
-/// What was read of an entry before it was deleted. It is `None` if no public identity could see it.
+/// The link to an entry that 389 DS keeps in step with this one, such as a user's private group.
+const MANAGED_ENTRY: &[u8] = b"mepManagedEntry";
+
+/// What was read of an entry before it was deleted. It is `None` if no public identity could see
+/// it.
 pub type EntryBefore = Option<ReadEntry>;
 
 /// A change, or the reason why only its extent can be given.
@@ -69,11 +73,10 @@ impl Describer<'_> {
             return Err(WideCause::Definition);
         }
 
-        // If the directory does not answer, it may have added any attributes of its own.
+        // Without the directory's answer, it may have added or generated any values.
         let read = self.reader.read(&entry.text, Depth::EachView).await;
-        let is_complete = read.is_ok();
-        let ReadEntry { mut state, links, .. } = read.ok().flatten().unwrap_or_default();
-        state.is_complete = is_complete;
+        let read = read.map_err(|NoAnswer| WideCause::UnreadableEntry)?;
+        let ReadEntry { mut state, links, .. } = read.unwrap_or_default();
         refuse_managed_entry(&state, schema)?;
 
         for modification in attributes {
@@ -90,7 +93,9 @@ impl Describer<'_> {
         }
 
         let mut effects = Effects::new(schema);
-        effects.add_own(self.appearance(entry, state).await);
+        let mut change = self.appearance(entry, state).await;
+        self.reader.rule_out_untested(&mut change);
+        effects.add_own(change);
 
         let name = name_hash(&entry.dn);
         self.follow_modified_links(&mut effects, name, attributes).await;
@@ -135,7 +140,7 @@ impl Describer<'_> {
             change.changes.push((Selector::Stamps, Delta::ANY));
         } else {
             change.changes.extend(changes_of_any_modify());
-            let role = self.read_back(entry, &mut change).await?;
+            let (role, managed) = self.read_back(entry, &mut change).await?;
             if role.is_none() {
                 effects.add_template_effects(attributes.iter().copied());
             }
@@ -144,6 +149,7 @@ impl Describer<'_> {
                 change.event = Event::Replaced;
             }
             self.reader.ask_about_unseen(&entry.text, &mut change).await;
+            self.add_managed_entry(&mut effects, managed).await?;
         }
         effects.add_own(change);
 
@@ -206,17 +212,17 @@ impl Describer<'_> {
     }
 
     /// Adds what can be read of a modified `entry` to its `change`. Returns its role, if that is
-    /// known.
+    /// known, and the name of its managed entry, if it has one.
     async fn read_back(
         &self,
         entry: &WrittenEntry,
         change: &mut EntryChange,
-    ) -> Result<Option<Role>, WideCause> {
+    ) -> Result<(Option<Role>, Option<Vec<u8>>), WideCause> {
         change.may_alter_access = true;
-        let Ok(Some(ReadEntry { mut state, role, .. })) =
+        let Ok(Some(ReadEntry { mut state, role, links, .. })) =
             self.reader.read(&entry.text, Depth::EachView).await
         else {
-            return Ok(None);
+            return Ok((None, None));
         };
         if role == Some(Role::Definition) {
             return Err(WideCause::Definition);
@@ -231,7 +237,25 @@ impl Describer<'_> {
             }
         }
         change.state = Some(state);
-        Ok(role)
+
+        let managed_id = self.schema().attribute(MANAGED_ENTRY).id;
+        let managed = links.into_iter().find(|(attribute, _)| attribute.id == managed_id);
+        Ok((role, managed.and_then(|(_, names)| names?.pop())))
+    }
+
+    /// Adds that the `managed` entry, if there is one, may have changed in any way.
+    async fn add_managed_entry(
+        &self,
+        effects: &mut Effects<'_>,
+        managed: Option<Vec<u8>>,
+    ) -> Result<(), WideCause> {
+        let Some(name) = managed else { return Ok(()) };
+        let entry = WrittenEntry::of(&name).map_err(|_| WideCause::Definition)?;
+
+        let read = self.reader.read(&name, Depth::EachView).await;
+        let state = read.ok().flatten().map(|read| read.state).unwrap_or_default();
+        effects.add_other(self.appearance(&entry, state).await);
+        Ok(())
     }
 
     /// Returns the change of an `entry` that is new under its name, and has `state`.
@@ -329,7 +353,7 @@ impl Modification {
 
 /// Fails for an entry along with which 389 DS adds, renames and deletes another.
 fn refuse_managed_entry(state: &EntryState, schema: &Schema) -> Result<(), WideCause> {
-    match state.values(schema.attribute(b"mepManagedEntry").id) {
+    match state.values(schema.attribute(MANAGED_ENTRY).id) {
         Some(_) => Err(WideCause::Definition),
         None => Ok(()),
     }

@@ -64,7 +64,8 @@ impl WriteInvalidator {
     /// there is nothing to wait for.
     pub fn prepare(&self, write: &Write, writer: &Writer) -> Option<Preparation> {
         let Operation::Delete(target) = &write.operation else { return None };
-        if writer.is_anonymous() && !self.writers.has_accepted(writer) {
+        let has_written = self.writers.has_accepted(writer);
+        if writer.is_anonymous() && !has_written {
             return None;
         }
 
@@ -72,8 +73,15 @@ impl WriteInvalidator {
         let server = self.servers.preferred()?;
         let invalidator = Arc::clone(&self.invalidator);
         let partitions = Arc::clone(&self.partitions);
+        let writers = Arc::clone(&self.writers);
         Some(tokio::spawn(async move {
-            let schema = invalidator.current_schema(READ_TIMEOUT).await;
+            let _turn = if has_written {
+                None
+            } else {
+                Some(writers.turn_of_newcomer(READ_TIMEOUT).await?)
+            };
+
+            let schema = invalidator.recent_schema(READ_TIMEOUT).await;
             if schema.is_empty() {
                 return None;
             }
@@ -104,7 +112,7 @@ impl WriteInvalidator {
         let writer_dn = writer.name().map(Vec::from);
         Some(self.invalidator.tasks.spawn(async move {
             let PendingWrite { invalidator, write, .. } = &pending;
-            let schema = invalidator.current_schema(READ_TIMEOUT).await;
+            let schema = invalidator.recent_schema(READ_TIMEOUT).await;
 
             let describer = Describer { reader: invalidator.reader(&schema, &partitions, server) };
             let before = prepared.map(|Prepared(before)| before);
@@ -143,8 +151,8 @@ impl WriteInvalidator {
         self.invalidator.invalidate(&change, Cause::Write { pending_for });
     }
 
-    /// Invalidates for a bind with a password as `name`, if its `response` refuses that password. Such
-    /// a bind may have locked the entry. A name that is no DN cannot be traced to its entry.
+    /// Invalidates for a bind with a password as `name`, if its `response` refuses that password.
+    /// Such a bind may have locked the entry. A name that is no DN cannot be traced to its entry.
     pub fn finish_bind(&self, name: &[u8], response: &[u8]) {
         // 389 DS gives the second code for the bind that locks the account.
         let codes = [ResultCode::InvalidCredentials, ResultCode::ConstraintViolation];

@@ -1,7 +1,7 @@
 //! Reads from a write request what it may change.
 //!
-//! Everything here is a pure function of a request's *body*: its operation and controls, as encoded.
-//! A request that cannot be read counts as a change of everything.
+//! Everything here is a pure function of a request's *body*: its operation and controls, as
+//! encoded. A request that cannot be read counts as a change of everything.
 
 use crate::ldap::control::Controls;
 use crate::ldap::{self, Dn, Extended, ExtendedRequest, ModificationKind, Rename, Update, ber, op};

@@ -6,8 +6,11 @@
 
 use std::collections::HashSet;
 use std::hash::BuildHasher;
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::timeout;
 
 use crate::ldap::Dn;
 
@@ -16,14 +19,17 @@ use crate::ldap::Dn;
 const MAX_WRITERS: usize = 65_536;
 /// The longest bind name that is kept. A writer with a longer one counts as unnamed.
 const MAX_NAME_LEN: usize = 1024;
+/// How many pooled connections all identities that have not written yet may make the proxy use.
+const MAX_NEWCOMER_READS: usize = 2;
 
 /// The identities from which one directory has accepted a write.
-#[derive(Default)]
 pub struct Writers {
     /// The hashes of their bind names.
     names: Mutex<HashSet<u64>>,
     /// Keyed at random, so that a client cannot choose a name that collides with a writer's.
     hasher: std::hash::RandomState,
+    /// Has one permit for each read that may be under way for the other identities.
+    newcomer_reads: Semaphore,
 }
 
 /// The identity under which one connection writes, from one bind to the next.
@@ -35,7 +41,19 @@ pub struct Writer {
     is_accepted: bool,
 }
 
+impl Default for Writers {
+    fn default() -> Self {
+        let newcomer_reads = Semaphore::new(MAX_NEWCOMER_READS);
+        Self { names: Mutex::default(), hasher: Default::default(), newcomer_reads }
+    }
+}
+
 impl Writers {
+    /// Waits up to `max_wait` until an entry may be read for an identity that has not written yet.
+    pub async fn turn_of_newcomer(&self, max_wait: Duration) -> Option<SemaphorePermit<'_>> {
+        timeout(max_wait, self.newcomer_reads.acquire()).await.ok()?.ok()
+    }
+
     /// Notes that the directory has applied a write of `writer`.
     pub fn accept(&self, writer: &mut Writer) {
         if writer.is_accepted {
