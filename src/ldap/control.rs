@@ -15,6 +15,9 @@ pub const DONT_USE_COPY: &[u8] = b"1.3.6.1.1.22";
 /// The OID of the control that asks for sorted entries (RFC 2891).
 pub const SORT: &[u8] = b"1.2.840.113556.1.4.473";
 
+/// The OID of the control that makes Active Directory return deleted entries too.
+pub const SHOW_DELETED: &[u8] = b"1.2.840.113556.1.4.417";
+
 /// The OID of the control in which a server says whether it sorted them (RFC 2891).
 const SORT_RESULT: &[u8] = b"1.2.840.113556.1.4.474";
 
@@ -124,6 +127,15 @@ impl<'a> Control<'a> {
             ber::nest(out, ber::OCTET_STRING, fill);
         });
     }
+}
+
+/// Lists the attributes by which a search with these `controls` asks to be sorted, as the client
+/// spelled them. A malformed key is given as the empty name.
+pub fn sort_keys(controls: Controls<'_>) -> impl Iterator<Item = &[u8]> {
+    let keys = controls.find(SORT).and_then(|it| Reader::new(it.value).enter(ber::SEQUENCE).ok());
+    keys.into_iter()
+        .flatten()
+        .map(|key| key.and_then(|it| it.children().string()).unwrap_or_default())
 }
 
 /// Returns whether the final response `done` says that the entries could not be sorted (RFC 2891,

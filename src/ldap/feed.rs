@@ -8,7 +8,7 @@
 
 use super::ber::{self, Element, Reader};
 use super::build::SearchBuilder;
-use super::control::{self, Controls, NewControl};
+use super::control::{self, Controls, NewControl, SHOW_DELETED};
 use super::{Entry, NO_ATTRIBUTES, op};
 
 /// The OID of the Sync State control, which comes with each entry of a sync (RFC 4533, 2.3).
@@ -19,9 +19,6 @@ const SYNC_DONE: &[u8] = b"1.3.6.1.4.1.4203.1.9.1.3";
 
 /// The OID of the Entry Change Notification, which comes with each entry of a persistent search.
 const ENTRY_CHANGE: &[u8] = b"2.16.840.1.113730.3.4.7";
-
-/// The OID of the control that makes Active Directory return deleted entries too.
-const SHOW_DELETED: &[u8] = b"1.2.840.113556.1.4.417";
 
 /// The value of the persistent search control, in BER. It asks for all four kinds of change
 /// (`changeTypes` 15), for no entries but changed ones (`changesOnly`), and for an Entry Change
@@ -200,6 +197,15 @@ pub fn cookie_request(base: &[u8]) -> Vec<u8> {
     let mut body = SearchBuilder::entry(base).encode(&[NO_ATTRIBUTES]);
     let value = sync_request_value(REFRESH_ONLY, b"");
     control::append(&mut body, &[Protocol::Sync.request_control(&value)]);
+    body
+}
+
+/// Builds a search that finds an entry only if the identity may see the deleted entries of this
+/// `naming_context` of Active Directory. Otherwise change notification does not report deletes.
+pub fn deleted_entries_request(naming_context: &[u8]) -> Vec<u8> {
+    let container = [b"CN=Deleted Objects,", naming_context].concat();
+    let mut body = SearchBuilder::entry(&container).encode(&["isDeleted"]);
+    control::append(&mut body, &[NewControl { oid: SHOW_DELETED, is_critical: false, value: &[] }]);
     body
 }
 

@@ -51,7 +51,7 @@ impl Explainer<'_> {
 
         if let Some(note) = self.cache.invalidation_table.last_drop(&plan.key) {
             let age = show_duration(now.since(note.at));
-            lines.push(("last dropped", format!("{age} ago, by {}", note.text)));
+            lines.push(("last drop", format!("{age} ago, by {}", note.text)));
         }
 
         let is_same_search = |preload: &Preload| {

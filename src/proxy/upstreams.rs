@@ -47,10 +47,12 @@ impl Upstreams {
 
     /// Tells whether upstreams that were made for `old` serve `new` as well.
     pub(super) fn are_same_in(old: &Config, new: &Config) -> bool {
+        let intervals =
+            |watch, config| (check_interval(watch, config), audit_interval(watch, config));
         old.upstream == new.upstream
             && old.public == new.public
             && old.watch == new.watch
-            && (new.watch.iter()).all(|it| check_interval(it, old) == check_interval(it, new))
+            && (new.watch.iter()).all(|it| intervals(it, old) == intervals(it, new))
             && old.limits.max_response_size == new.limits.max_response_size
     }
 
@@ -105,7 +107,7 @@ impl Upstreams {
             let watch = Watch {
                 base: base.text.clone(),
                 partition: Partitions::named(&watch.r#as),
-                has_lifetimes: watch.has_lifetimes(),
+                audit_interval: audit_interval(watch, config),
                 check_interval: check_interval(watch, config),
                 memory: Arc::clone(&self.watch_memories[index]),
                 partitions: Arc::clone(&self.partitions),
@@ -132,6 +134,12 @@ fn watch_memories(config: &Config, earlier: Option<&Upstreams>) -> Vec<Arc<Watch
         });
     }
     memories
+}
+
+/// Returns how often `watch` looks for entries that have come or gone without a report, if it has
+/// lifetimes that would keep them for longer than the ordinary `default_ttl`.
+fn audit_interval(watch: &config::Watch, config: &Config) -> Option<Duration> {
+    watch.has_lifetimes().then_some(config.cache.default_ttl)
 }
 
 /// Returns how often `watch` checks that its feed is alive.

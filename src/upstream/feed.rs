@@ -37,6 +37,10 @@ pub struct Feed {
     awaits_health_check: bool,
     /// When the last health check was sent, or else when the feed started.
     last_check_at: Time,
+    /// Whether the next health check is not to wait for its interval.
+    is_check_requested: bool,
+    /// When the server last sent anything, or was last sent a health check.
+    last_activity_at: Time,
 }
 
 /// What a feed brings.
@@ -86,6 +90,8 @@ impl Feed {
             timeout,
             awaits_health_check: false,
             last_check_at: Time::now(),
+            is_check_requested: false,
+            last_activity_at: Time::now(),
         })
     }
 
@@ -123,6 +129,11 @@ impl Feed {
         }
     }
 
+    /// Has the next health check sent as soon as no other is unanswered.
+    pub fn request_health_check(&mut self) {
+        self.is_check_requested = true;
+    }
+
     /// Returns whether a health check is unanswered.
     pub fn awaits_health_check(&self) -> bool {
         self.awaits_health_check
@@ -137,16 +148,21 @@ impl Feed {
     /// health check is unanswered, silence is a failure.
     async fn read_or_send_health_check(&mut self, check_interval: Duration) -> Result<(), Failure> {
         if self.awaits_health_check {
-            let read = timeout(self.timeout, self.stream.read_more()).await;
-            return Ok(read.map_err(|_elapsed| Failure::Silent)??);
+            let time_left = (self.last_activity_at + self.timeout).since(Time::now());
+            let read = timeout(time_left, self.stream.read_more()).await;
+            read.map_err(|_elapsed| Failure::Silent)??;
+            self.last_activity_at = Time::now();
+            return Ok(());
         }
 
         let now = Time::now();
         let time_left = (self.last_check_at + check_interval).since(now);
-        if time_left.is_zero() {
+        if time_left.is_zero() || self.is_check_requested {
             self.stream.outbox.send(HEALTH_CHECK_ID, &health_check_request());
             self.awaits_health_check = true;
+            self.is_check_requested = false;
             self.last_check_at = now;
+            self.last_activity_at = now;
         } else if let Ok(read) = timeout(time_left, self.stream.read_more()).await {
             read?;
         }

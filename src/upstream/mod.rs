@@ -6,7 +6,7 @@
 //!   `[[public]]` account), its [`Login`]. A request waits for a [`PoolPermit`], and then holds a
 //!   connection as a [`Lease`].
 //! - A [`Feed`] is a connection on which the directory reports its changes.
-//! - [`subschema`] reads the directory's schema.
+//! - [`subschema`] reads the directory's schema, and a [`SubtreeReader`] every entry of a subtree.
 //!
 //! Whatever keeps the directory from answering is reported as a [`Failure`]. Requests and responses
 //! are encoded bytes here, and nothing in this module knows of the cache.
@@ -20,9 +20,11 @@ mod parking;
 mod pool;
 mod servers;
 pub mod subschema;
+mod subtree;
 
 pub use connection::{Connection, Failure};
 pub use feed::{Feed, FeedMessage, FeedSupport};
 pub use login::Login;
 pub use pool::{Lease, Pool, PoolPermit};
 pub use servers::{ServerId, Servers};
+pub use subtree::SubtreeReader;

@@ -3,7 +3,7 @@
 use crate::spared::*;
 use crate::support::request::*;
 use crate::support::*;
-use crate::watch::{FOLLOWING, watch};
+use crate::watch::{FOLLOWING, slapd_without_whole_listing, watch};
 
 #[test]
 fn changes_during_a_break_of_the_feed_are_seen_and_bystanders_still_hit() {
@@ -87,8 +87,19 @@ fn a_reload_that_restarts_the_watch_misses_no_change_and_spares_bystanders() {
 }
 
 #[test]
-fn a_listing_that_the_size_limit_cuts_off_drops_everything_but_only_after_a_change() {
+fn a_watch_lists_in_parts_what_the_size_limit_cuts_off() {
     let site = Route::UnderWatch.site(Slapd::with("sizelimit 2"), "");
+    let cached = Reader::of(&site).cache(&[lookup("bob"), lookup("cy")], &[lookup("ann")]);
+    during_a_break(&site, || {
+        site.slapd.admin().succeed(&replace(BOB, "sn", &["new"]));
+        site.slapd.admin().succeed(&delete(&person("cy")));
+    });
+    Reader::of(&site).assert_current(&cached);
+}
+
+#[test]
+fn a_listing_that_the_size_limit_cuts_off_drops_everything_but_only_after_a_change() {
+    let site = Route::UnderWatch.site(slapd_without_whole_listing(), "");
     let cached = Reader::of(&site).cache(&[], &[lookup("ann"), lookup("bob"), lookup("nobody")]);
     during_a_break(&site, || {});
     Reader::of(&site).assert_current(&cached);

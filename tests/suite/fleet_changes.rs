@@ -1,7 +1,7 @@
 //! A fleet shares narrow changes, and keeps its log readable for replicas of earlier releases.
 
 use crate::catch_up::WATCH;
-use crate::fleet::{Fleet, event};
+use crate::fleet::{Fleet, event, surname};
 use crate::spared::*;
 use crate::support::request::*;
 use crate::support::*;
@@ -114,6 +114,26 @@ fn a_change_while_no_replica_is_watching_is_seen_everywhere_once_a_feed_runs() {
         Reader::new(&second, &fleet.slapd).await_current(&cached);
         reader.await_current(&cached);
     }
+}
+
+#[test]
+fn a_replica_whose_feed_has_gone_silent_does_not_vouch_for_the_shared_answers() {
+    let fleet = fleet();
+    let first = watcher(&fleet);
+    assert_eq!(surname(&first, "bob"), "old");
+    eventually("the answer is shared", || fleet.redis.answers().len() == 1);
+
+    // The second replica reaches the directory past the tap, so it needs the first's namespace.
+    let namespace = first.stats()["fleet"]["namespace"].to_string();
+    fleet.tap.inject(b"\x04\x00\x0a\x01\x00", usize::MAX, Fault::Hold);
+    let tables = format!(
+        "{ADMIN_SIDE}{}namespace = {namespace}\n{LONG_LIFETIMES}{WATCH}",
+        fleet.redis.table()
+    );
+    let second = Proxy::start(&[&fleet.slapd.url()], &tables);
+
+    second.await_log(FOLLOWING, 1);
+    assert_eq!(second.stats()["wide_drops"]["feed_gap"], 1);
 }
 
 #[test]

@@ -226,6 +226,55 @@ fn an_answer_that_is_fetched_before_refint_has_repaired_it_does_not_last() {
 }
 
 #[test]
+fn a_change_to_a_sort_key_reorders_an_answer_that_neither_shows_nor_tests_it() {
+    for route in [Route::ThroughProxy, Route::UnderWatch] {
+        let site = route.site(company(), "");
+        let sorted = search(PEOPLE, "(|(uid=ann)(uid=bob))").attributes("uid").sorted_by("cn");
+        assert_eq!(site.ask(&sorted).dns(), [ANN, BOB]);
+
+        route.writer(&site).succeed(&replace(ANN, "cn", &["Zoe"]));
+        eventually("the order changes", || site.ask(&sorted).dns() == [BOB, ANN]);
+    }
+}
+
+#[test]
+fn a_rename_that_changes_only_the_letter_case_reaches_the_references() {
+    for route in [Route::ThroughProxy, Route::UnderWatch] {
+        let site = route.site(company(), "");
+        let team = read(TEAM).attributes("member");
+        site.ask(&team);
+
+        route.writer(&site).succeed(&rename(&person("fay"), "uid=FAY"));
+        eventually("the new spelling shows", || {
+            site.ask(&team).values("member").contains(&person("FAY"))
+        });
+    }
+}
+
+#[test]
+fn any_change_alters_the_suffixs_context_csn() {
+    for route in [Route::ThroughProxy, Route::UnderWatch] {
+        let site = route.site(company(), "");
+        let altered = [read(SUFFIX).attributes("contextCSN")];
+        route.check(&site, &replace(ANN, "sn", &["new"]), &altered, &[read(SUFFIX)]);
+    }
+}
+
+#[test]
+fn a_reference_that_is_repaired_seconds_after_the_delete_does_not_last() {
+    // The directory has no `refint`, so a direct write plays a repair that was queued for long.
+    let site = Site::with("[cache]\ndefault_ttl = '1h'");
+    site.slapd.admin().succeed(&replace(ANN, "seeAlso", &[BOB]));
+    let references = || site.ask(&read(ANN).attributes("seeAlso")).values("seeAlso");
+
+    site.proxy.admin().succeed(&delete(BOB));
+    sleep_ms(1500);
+    assert_eq!(references(), [BOB]);
+    site.slapd.admin().succeed(&modify_values(ANN, "seeAlso", &[BOB], &[]));
+    eventually("the repair shows", || references().is_empty());
+}
+
+#[test]
 fn a_modify_that_makes_an_access_rule_hide_the_entry_drops_the_answers_that_hold_it() {
     let access = "access to filter=(title=secret) by * none";
     let site = Route::ThroughProxy.site(Additions { access, ..Additions::default() }.start(), "");

@@ -29,6 +29,23 @@ fn a_required_term_narrows_the_other_terms() {
 }
 
 #[test]
+fn a_new_member_of_a_posix_group_spares_the_lookups_of_the_others() {
+    let group = format!("cn=unix,{SUFFIX}");
+    let member =
+        |uid: &str| find(&format!("(&(objectClass=posixGroup)(memberUid={uid}))")).attributes("cn");
+    let members: String = (0..300).map(|number| format!("; memberUid: u{number}")).collect();
+
+    for route in [Route::ThroughProxy, Route::UnderWatch] {
+        let slapd = company();
+        slapd.admin().succeed(&add(&group, "posixGroup", &format!("gidNumber: 7{members}")));
+        let site = route.site(slapd, "");
+
+        let change = modify_values(&group, "memberUid", &["u1"], &["dee"]);
+        route.check(&site, &change, &[member("dee"), member("u1")], &[member("u2"), member("gus")]);
+    }
+}
+
+#[test]
 fn a_login_that_stamps_the_entry_spares_the_answers_that_do_not_show_the_stamp() {
     let spared = with_bystanders(&[user("dee"), by_mail("dee"), groups_of("dee")]);
     let stamp = read(&person("dee")).attributes("authTimestamp");
@@ -183,7 +200,7 @@ fn explain_names_the_entry_and_the_source_of_the_change_that_last_dropped_an_ans
         let site = route.site(company(), "");
         let last_dropped = || {
             let said = site.proxy.run(&["explain", PEOPLE, "(uid=dee)", "sn"]);
-            said.lines().find(|line| line.starts_with("last dropped")).map(str::to_owned)
+            said.lines().find(|line| line.starts_with("last drop")).map(str::to_owned)
         };
         Reader::of(&site).cache(&[lookup("dee")], &[]);
 

@@ -1,9 +1,16 @@
 //! The change feed. `interop` runs the same changes against the other directories.
 
+use crate::spared::Additions;
 use crate::support::request::*;
 use crate::support::*;
 
 pub const FOLLOWING: &str = "following the change feed";
+
+/// Starts a directory whose entries a watch cannot list all, even in parts.
+pub fn slapd_without_whole_listing() -> Slapd {
+    let access = "access to attrs=entryUUID by * =r";
+    Additions { global: "sizelimit 2", access, overlays: "" }.start()
+}
 
 pub fn watch(base: &str) -> String {
     format!("[cache]\ndefault_ttl = '1h'\nnegative_ttl = '1h'\n[[watch]]\nbase = '{base}'\n")
@@ -121,10 +128,11 @@ fn a_burst_ends_with_its_last_change_showing() {
 
 #[test]
 fn a_size_limit_does_not_prevent_the_feed() {
-    let slapd = Slapd::with("sizelimit 2");
+    let slapd = slapd_without_whole_listing();
     let proxy = Proxy::start(&[&slapd.url()], &watch(SUFFIX));
     proxy.await_log(FOLLOWING, 1);
     proxy.await_log("size limit keeps the watch", 1);
+    assert_has(&proxy.run(&["check"]), &["the watch cannot list every entry"]);
     let mut clients = [slapd.admin(), slapd.client(), proxy.client()];
     let drops_all = ["first", "second"].map(|surname| {
         follow(&mut clients, &proxy, replace(BOB, "sn", &[surname]), &[read(BOB)], &bystander())

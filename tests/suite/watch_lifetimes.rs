@@ -110,6 +110,18 @@ fn answers_fall_back_to_the_ordinary_lifetime_while_the_feed_is_silent() {
     assert_kept(&mut reader, &present_and_absent(), &[]);
 }
 
+#[test]
+fn an_entry_that_leaves_the_watchs_sight_unreported_is_found_by_an_audit() {
+    let access = "access to dn.regex=^cn=hidden by * none";
+    let slapd = Additions { access, ..Additions::default() }.start();
+    let site = watching(slapd, PEOPLE, "");
+    let everyone = search(PEOPLE, "(uid=*)").attributes("1.1");
+    assert_eq!(site.ask(&everyone).dns(), [ANN, BOB, &person("cy")]);
+
+    site.slapd.admin().succeed(&rename(BOB, "cn=hidden"));
+    eventually("the entry goes", || site.ask(&everyone).dns() == [ANN, &person("cy")]);
+}
+
 /// Returns the settings for a watch on `base`. `more` continues the `[cache]` table. The upstream's
 /// timeout is longer than a test waits, so nothing here depends on it.
 fn settings(base: &str, more: &str) -> String {

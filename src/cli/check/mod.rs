@@ -4,6 +4,7 @@
 //! It makes its own connections, and needs no running proxy. Each finding is printed in a
 //! [`Report`], with a hint if something is wrong.
 
+mod blind_spots;
 mod report;
 mod upstream;
 

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::blind_spots;
 use super::report::Report;
 use crate::config::{Config, Endpoint, Watch};
 use crate::ldap::build::{self, SearchBuilder};
@@ -268,6 +269,19 @@ impl<'a> ServerCheck<'a> {
             match self.find_working_protocol(watch, support).await {
                 Ok(protocol) => {
                     self.report.pass(format_args!("change feed for {base}: {}", protocol.name()));
+                    let base = support.base_for(protocol, base.as_bytes());
+                    let blind_spots = match self.connect(watch.r#as.as_deref()).await {
+                        Ok(connection) => blind_spots::find(connection, protocol, base).await,
+                        Err(failure) => Err(failure),
+                    };
+                    match blind_spots {
+                        Ok(notes) => {
+                            notes.into_iter().for_each(|(what, hint)| self.report.note(what, hint))
+                        }
+                        Err(cause) => self
+                            .report
+                            .note(format_args!("cannot list the watched entries: {cause}"), hint),
+                    }
                 }
                 Err(cause) => {
                     self.report.fail(format_args!("no change feed for {base}: {cause}"), hint);

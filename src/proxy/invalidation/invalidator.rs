@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 use tracing::debug;
 
@@ -16,10 +16,11 @@ use super::change::{Change, Extent, Unproven};
 use super::hash::{Digest, name_hash};
 use super::observations::Observations;
 use super::reader::{EntryReader, READ_TIMEOUT};
-use super::resolution::{REPEAT_DELAYS, Resolver};
+use super::repeats::Repeats;
+use super::resolution::Resolver;
 use super::schema::{Schema, SchemaSource};
 use super::sharing::without_private_data;
-use super::table::{Effect, InvalidationTable, Note};
+use super::table::{InvalidationTable, Note};
 use crate::clock::Time;
 use crate::fleet::{Fleet, Publication};
 use crate::ldap::Dn;
@@ -196,7 +197,13 @@ impl Invalidator {
         let resolution = settings.resolver(&schema).resolve(change, at);
 
         let text = format!("{}, {}", resolution.description, cause.origin());
-        self.repeat_later(resolution.repeats, &text, at);
+        let repeats = Repeats {
+            table: Arc::clone(&self.table),
+            effects: resolution.repeats,
+            text: format!("the late effects of {text}"),
+            at,
+        };
+        repeats.start(resolution.may_be_queued, &self.tasks);
         self.table.apply(resolution.effects, Note { text, at }, pending_for);
 
         let wide_cause = match (change, cause) {
@@ -227,31 +234,6 @@ impl Invalidator {
         };
         let note = Note { text: format!("{what}, {}", cause.origin()), at };
         self.table.apply_unproven(unproven.name(), start..end, note);
-    }
-
-    /// Applies the `effects` of a change again, at each of the [`REPEAT_DELAYS`] after
-    /// `at`. `text` describes that change.
-    fn repeat_later(&self, effects: Vec<Effect>, text: &str, at: Time) {
-        if effects.is_empty() {
-            return;
-        }
-        let table = Arc::clone(&self.table);
-        let text = format!("the late effects of {text}");
-        let apply_at = move |at| {
-            table.apply(effects.clone(), Note { text: text.clone(), at }, Duration::ZERO);
-        };
-
-        // A change from the fleet's history is long past.
-        let [.., last_delay] = REPEAT_DELAYS;
-        if at + last_delay < Time::now() {
-            return apply_at(at + last_delay);
-        }
-        self.tasks.spawn(async move {
-            for delay in REPEAT_DELAYS {
-                sleep((at + delay).since(Time::now())).await;
-                apply_at(Time::now());
-            }
-        });
     }
 
     /// Queues the change for the fleet's log, if there is a fleet.

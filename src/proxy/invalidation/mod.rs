@@ -15,6 +15,7 @@ mod writes;
 // The entry point.
 mod invalidator;
 
+mod repeats;
 mod resolution;
 mod sharing;
 

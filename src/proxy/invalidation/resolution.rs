@@ -1,8 +1,6 @@
 //! Turns a [`Change`] into what the invalidation table is to do, under this proxy's own schema,
 //! accounts and settings. Everything here is a pure function.
 
-use std::time::Duration;
-
 use super::change::{Change, Delta, EntryChange, Event, Extent, Selector, Subject, describe};
 use super::effects::{Effects, any_change_to, changes_of_any_modify};
 use super::hash::{NameHash, path_to};
@@ -12,11 +10,6 @@ use crate::cache::Partition;
 use crate::clock::Time;
 use crate::ldap::Dn;
 use crate::metrics::{Label, WideCause};
-
-/// The times after a change at which some of its effects are repeated. OpenLDAP's `refint` repairs
-/// links after the result, and 389 DS takes up a class of service then, usually within
-/// milliseconds.
-pub const REPEAT_DELAYS: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(1)];
 
 /// What decides the effects of a change, besides the change itself.
 pub struct Resolver<'a> {
@@ -35,6 +28,8 @@ pub struct Resolution {
     /// What must be applied again a moment later, because the server goes on working after its
     /// result.
     pub repeats: Vec<Effect>,
+    /// Whether that work may wait in a queue behind that for other changes.
+    pub may_be_queued: bool,
     /// Why the effects reach far beyond what the change can have altered, if they do.
     pub wide_cause: Option<WideCause>,
     /// A phrase for `ttldap explain`.
@@ -80,6 +75,7 @@ impl Resolver<'_> {
             // The entry may be a template.
             None => wide_cause_of(entry) == Some(WideCause::UnreadableEntry),
         };
+        resolution.may_be_queued = is_removal;
         resolution.repeats = entries.iter().filter(is_late).cloned().map(Effect::Entry).collect();
 
         resolution.wide_cause =
@@ -125,6 +121,7 @@ impl Resolver<'_> {
                 Resolution {
                     effects: vec![everything],
                     repeats,
+                    may_be_queued: cause == WideCause::Subtree,
                     wide_cause: Some(cause),
                     description,
                 }
@@ -189,7 +186,8 @@ fn wide_cause_of(change: &EntryChange) -> Option<WideCause> {
         [(Selector::Stamps, _)] => WideCause::Stamps,
         // The user whose password has changed is not known by a DN.
         [(Selector::Stamps, _), (Selector::State, _)] => WideCause::AmbiguousName,
-        [(Selector::Unseen, _)] => WideCause::FeedGap,
+        // Catching up brings this about, and it concerns only unreadable attributes.
+        [(Selector::Unseen, _)] => return None,
         _ if change.has(Selector::Groups) || change.has(Selector::Links) => WideCause::Membership,
         _ => WideCause::UnreadableEntry,
     };

@@ -47,6 +47,32 @@ fn every_kind_of_direct_change_reaches_clients() {
 
 #[test]
 #[ignore = "scripts/interop runs it"]
+fn a_delete_that_samba_hides_from_an_ordinary_account_is_found_by_an_audit() {
+    let mut samba = Directory::open(Kind::Samba);
+    let password = &samba.reader[1];
+    let account = samba.add_user("ordinary", 1, "sAMAccountName: ordinary");
+    let quoted: Vec<u8> = format!("\"{password}\"").bytes().flat_map(|byte| [byte, 0]).collect();
+    samba.admin().succeed(&replace(&account, "unicodePwd", &[quoted]));
+    samba.admin().succeed(&replace(&account, "userAccountControl", &["512"]));
+    samba.reader[0] = "ordinary@example.org".to_owned();
+
+    let leaver = samba.add_user("leaver", 1, "");
+    let proxy = samba.proxy(&format!(
+        "[cache]\ndefault_ttl = 1\n\
+         [[watch]]\nbase = '{SUFFIX}'\nas = 'ordinary@example.org'\ndefault_ttl = '1h'"
+    ));
+    proxy.await_log(FOLLOWING, 1);
+    assert_has(&proxy.run(&["check"]), &["the watch cannot see deleted entries"]);
+
+    let lookup = search(SUFFIX, "(uid=leaver)").attributes("cn");
+    samba.assert_cached_faithfully(&proxy, &lookup);
+    samba.admin().succeed(&delete(&leaver));
+    let mut client = samba.reader_at(proxy.port);
+    eventually("the delete shows", || client.ask(&lookup).dns().is_empty());
+}
+
+#[test]
+#[ignore = "scripts/interop runs it"]
 fn the_active_directory_example_works() {
     let (samba, folder) = (Directory::open(Kind::Samba), tempfile::tempdir().unwrap());
     let [name, password] = &samba.reader;

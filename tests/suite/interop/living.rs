@@ -29,6 +29,15 @@ fn direct_writes_to_samba_under_a_watch_leave_no_wrong_answer() {
     check(Kind::Samba, Route::Direct, 25);
 }
 
+#[test]
+#[ignore = "scripts/interop runs it"]
+fn writes_during_a_break_of_the_other_feeds_leave_no_wrong_answer() {
+    for kind in [Kind::Ds389, Kind::Samba] {
+        let tap = Tap::start(Directory::open(kind).port);
+        check(kind, Route::DirectDuringBreaks(&tap), 25);
+    }
+}
+
 /// Runs the checker in a subtree of its own. Direct writes get a watch.
 fn check(kind: Kind, route: Route, random_writes: usize) {
     let directory = Directory::open(kind);
@@ -41,12 +50,16 @@ fn check(kind: Kind, route: Route, random_writes: usize) {
         let file = directory.password_file.path().display();
         tables += &format!("[[public]]\ndn = '{account}'\npassword_file = '{file}'\n");
     }
-    let has_watch = matches!(route, Route::Direct);
+    let has_watch = !matches!(route, Route::ThroughProxy);
     if has_watch {
         tables += &watch_as(account);
     }
 
-    let proxy = Proxy::logging("info", &[&directory.url()], &tables);
+    let upstream = match route {
+        Route::DirectDuringBreaks(tap) => tap.url(),
+        _ => directory.url(),
+    };
+    let proxy = Proxy::logging("info", &[&upstream], &tables);
     if has_watch {
         proxy.await_log(FOLLOWING, 1);
     }

@@ -63,6 +63,9 @@ fn a_change_to_any_link_of_nested_groups_reaches_the_in_chain_rule_and_token_gro
     ] {
         assert_seen(&samba, &change, &altered);
     }
+
+    // A distribution group is no part of a token.
+    assert_seen(&samba, &replace(&low, "groupType", &["2"]), &altered[2..]);
 }
 
 #[test]

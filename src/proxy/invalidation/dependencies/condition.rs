@@ -39,6 +39,27 @@ impl Condition {
         Self::reduce(filter, schema, &mut parts_left)
     }
 
+    /// Returns the same condition, but one that counts as flipped by any change to the attributes
+    /// with these `descriptions`. That is for those by which an answer is sorted.
+    pub fn also_testing<'a>(
+        self,
+        descriptions: impl Iterator<Item = &'a [u8]>,
+        schema: &Schema,
+    ) -> Self {
+        let mut types = descriptions.flat_map(|it| schema.with_subtypes(it));
+        let mut terms: Vec<_> = (&mut types)
+            .take(MAX_PARTS)
+            .map(|it| Self::term(it, filter::Test::Other, schema))
+            .collect();
+        if terms.is_empty() {
+            return self;
+        }
+        terms.extend(types.next().map(|_| Self::Unknown));
+
+        // A negation rules out no entry.
+        Self::And(vec![self, Self::Not(Box::new(Self::Or(terms)))])
+    }
+
     /// Tells whether an entry may match, of whose attributes `presence` tells.
     pub fn may_match<'a>(&self, presence: &impl Fn(Attribute) -> Presence<'a>) -> bool {
         match self {

@@ -23,7 +23,7 @@ use super::change::{Direction, EntryChange, Event, Presence, Selector, Subject, 
 use super::hash::{Digest, NameHash, digest, name_hash};
 use super::schema::{Kind, Schema};
 use crate::cache::{BYTES_PER_REFERENCE, Content, Key, Partition};
-use crate::ldap::{Dn, Entry, Search};
+use crate::ldap::{Dn, Entry, Search, control};
 pub use area::Area;
 pub use condition::Condition;
 use selection::Selection;
@@ -33,6 +33,9 @@ pub struct Dependencies<'a> {
     pub partition: Partition,
     pub area: Area,
     pub condition: Condition,
+    /// Whether any change may alter it, because it shows deleted entries or the state of the whole
+    /// database.
+    pub changes_with_any_entry: bool,
     selection: Selection,
     content: &'a Content,
     schema: &'a Schema,
@@ -59,7 +62,10 @@ impl<'a> Dependencies<'a> {
         Some(Self {
             partition,
             area: Area::of_answer(&search, content, schema),
-            condition: Condition::of(search.filter, schema),
+            condition: Condition::of(search.filter, schema)
+                .also_testing(control::sort_keys(search.controls), schema),
+            changes_with_any_entry: search.controls.find(control::SHOW_DELETED).is_some()
+                || shows_state_of_database(content),
             selection: Selection::of(&search.attributes().ok()?, schema),
             content,
             schema,
@@ -109,7 +115,7 @@ impl<'a> Dependencies<'a> {
     /// Tells whether `change` may have altered the answer, in which `names` are.
     pub fn is_altered_by(&self, change: &EntryChange, names: &impl Names) -> bool {
         let has_link_changed = change.has(Selector::Links) || change.has(Selector::Groups);
-        if has_link_changed && self.condition.follows_chains() {
+        if self.changes_with_any_entry || (has_link_changed && self.condition.follows_chains()) {
             return true;
         }
         let Some(name) = change.subject.name() else {
@@ -214,6 +220,12 @@ impl<'a> Dependencies<'a> {
             entries.map(|entry| (digest([Dn::without_extensions(entry.dn)]), entry)).collect()
         })
     }
+}
+
+/// Tells whether an answer shows OpenLDAP's `contextCSN`. Only a suffix has it, which comes first.
+fn shows_state_of_database(content: &Content) -> bool {
+    let first = content.messages.entries().next();
+    first.is_some_and(|entry| entry.values("contextCSN").next().is_some())
 }
 
 /// What the answer to a search depends on, as far as its request alone tells.

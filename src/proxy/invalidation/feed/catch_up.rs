@@ -14,9 +14,9 @@ use super::memory::Progress;
 use super::reports::{Reading, ReportReader};
 use crate::cache::Partition;
 use crate::clock::Time;
-use crate::ldap::build::{self, SearchBuilder};
+use crate::ldap::build;
 use crate::ldap::feed::Protocol;
-use crate::ldap::{self, Entry, NO_ATTRIBUTES, ResultCode};
+use crate::ldap::{self, Entry, NO_ATTRIBUTES};
 use crate::metrics::WideCause;
 use crate::proxy::invalidation::change::{
     Change, Delta, EntryChange, EntryState, Extent, Selector, Subject, Values, View, resolve,
@@ -24,10 +24,7 @@ use crate::proxy::invalidation::change::{
 use crate::proxy::invalidation::hash::Digest;
 use crate::proxy::invalidation::invalidator::Cause;
 use crate::proxy::invalidation::schema::{AttributeId, Kind, Role, Schema};
-use crate::upstream::{Connection, Failure, ServerId};
-
-/// How many entries are asked for at a time.
-const PAGE_SIZE: u32 = 500;
+use crate::upstream::{Connection, Failure, ServerId, SubtreeReader};
 
 /// How many entries may have changed, and how many bytes they may have. With more, everything is
 /// invalidated instead.
@@ -68,11 +65,12 @@ impl CatchUp<'_> {
     /// Invalidates for all that has changed since `progress`, and brings that up to date. Returns
     /// the identities for whose answers the feed vouches.
     pub async fn run(&self, progress: &mut Progress) -> Result<Vec<Partition>, Failure> {
-        let mut connection = self.connect(self.watch.partition).await?;
+        let mut connection = self.watch.connect(self.watch.partition, self.server).await?;
 
         // What another replica has passed on needs no catching up, and doing it all the same would
         // cost every replica the answers of the break.
-        let has_other_follower = self.watch.is_followed_by_another_replica().await;
+        let has_other_follower =
+            progress.listing.is_some() && self.watch.is_followed_by_another_replica().await;
         let has_caught_up = match &mut progress.listing {
             None => false,
             Some(_) if has_other_follower => false,
@@ -101,7 +99,7 @@ impl CatchUp<'_> {
         let mut covered = vec![self.watch.partition];
         if let Some(listing) = &mut progress.listing {
             listing.cookie = self.cookie.to_vec();
-            if self.watch.has_lifetimes {
+            if self.watch.audit_interval.is_some() {
                 covered.extend(self.find_covered(&mut connection, listing).await);
             }
         }
@@ -200,11 +198,15 @@ impl CatchUp<'_> {
 
             match self.sees_no_more(identity.partition, own_connection, listing).await {
                 Ok(true) => covered.push(identity.partition),
-                Ok(false) | Err(_) => info!(
-                    base = self.watch.base,
-                    identity = ?identity.name.as_ref().map_or("anonymous".into(), |it| ldap::excerpt(it.text())),
-                    "the watch's lifetimes do not apply to an identity that may see other entries"
-                ),
+                Ok(false) | Err(_) => {
+                    let name = identity.name.as_ref().map_or(&b"anonymous"[..], |it| it.text());
+                    info!(
+                        base = self.watch.base,
+                        identity = ?ldap::excerpt(name),
+                        "the watch's lifetimes do not apply to an identity that sees other \
+                         entries, or cannot list its own"
+                    );
+                }
             }
         }
         covered
@@ -217,7 +219,7 @@ impl CatchUp<'_> {
         own_connection: &mut Connection,
         listing: &Listing,
     ) -> Result<bool, Failure> {
-        let mut connection = self.connect(partition).await?;
+        let mut connection = self.watch.connect(partition, self.server).await?;
         let mut unlisted = Vec::new();
         let visit = |entry: Entry, _: &[u8]| {
             if listing.get(Listing::key_of(entry.dn)).is_none()
@@ -245,28 +247,16 @@ impl CatchUp<'_> {
         Ok(true)
     }
 
-    /// Calls `visit` with each entry under the base, and its body. Tells whether those were all.
+    /// Calls `visit` with each entry under the base, and its body, for some more than once. Tells
+    /// whether those were all.
     async fn visit_entries(
         &self,
         connection: &mut Connection,
         attributes: &[&str],
-        mut visit: impl FnMut(Entry, &[u8]),
+        visit: impl FnMut(Entry, &[u8]),
     ) -> Result<bool, Failure> {
-        let search = SearchBuilder { page_size: PAGE_SIZE, ..SearchBuilder::subtree(self.base) };
-        let visit = |body: &[u8]| {
-            if let Ok(entry) = Entry::parse(body) {
-                visit(entry, body);
-            }
-        };
-        let done = connection.read(&search.encode(attributes), visit).await?;
-        Ok(ldap::has_code(done.body(), ResultCode::Success))
-    }
-
-    /// Opens a connection as the identity of `partition`, to the server that the feed comes from.
-    async fn connect(&self, partition: Partition) -> Result<Connection, Failure> {
-        let moved = || Failure::lost("requests have moved to another upstream");
-        let connection = self.watch.partitions.pool(partition).ok_or_else(moved)?.connect().await?;
-        if connection.server == self.server { Ok(connection) } else { Err(moved()) }
+        let reader = SubtreeReader { base: self.base, attributes, protocol: self.protocol };
+        reader.read(connection, visit).await
     }
 
     /// Applies the `reading` of one difference, which the digest `report` tells from the others.
@@ -278,24 +268,21 @@ impl CatchUp<'_> {
     }
 
     fn report_reader<'a>(&'a self, listing: &'a Listing) -> ReportReader<'a> {
-        let reader = self.watch.report_reader(listing, self.schema, self.protocol, self.server);
-        ReportReader { is_catching_up: true, ..reader }
+        self.watch.listing_reader(listing, self.schema, self.protocol, self.server)
     }
 }
 
 impl Differences {
     /// Takes note of one `entry` that the directory has, whose response is `body`.
     fn include(&mut self, entry: &Entry, body: &[u8], listing: &Listing, catch_up: &CatchUp) {
-        if self.is_over_limit() {
+        let key = Listing::key_of(entry.dn);
+        if self.is_over_limit() || !self.seen.insert(key) {
             return;
         }
         let attributes = resolve(entry, catch_up.schema);
         self.lacks_stamp |= !attributes.iter().any(|it| it.attribute.kind == Kind::Stamp);
         self.shown
             .extend(attributes.iter().filter(|it| it.attribute.is_known).map(|it| it.attribute.id));
-
-        let key = Listing::key_of(entry.dn);
-        self.seen.insert(key);
 
         let now = Listed::of(entry, &attributes, catch_up.protocol.id_attribute(), catch_up.schema);
         if listing.get(key).is_none_or(|listed| listed.digest != now.digest) {

@@ -79,6 +79,13 @@ impl ReportReader<'_> {
             // It may have been renamed.
             effects.add_repairs(None, Some(name));
         }
+        if earlier.is_some() && !is_renamed && self.may_be_respelled(&dn, &change) {
+            if self.listing.has_children(name) {
+                return Err(WideCause::Subtree);
+            }
+            effects.add_own(EntryChange::new(Subject::of(&dn), Event::Gone));
+            effects.add_repairs(Some(name), Some(name));
+        }
         if before.is_none() {
             effects.add_repairs(Some(name), None);
         }
@@ -101,6 +108,13 @@ impl ReportReader<'_> {
             None => ("an add", Extent::Entry(dn)),
         };
         Ok(effects.into_change(extent, describe(action, now.entry.dn)))
+    }
+
+    /// Tells whether the entry `dn` may have been renamed to another spelling of the same name.
+    fn may_be_respelled(&self, dn: &Dn, change: &EntryChange) -> bool {
+        let mut naming =
+            dn.naming_values().map(|(name, _)| self.schema().attribute(name.as_bytes()));
+        naming.any(|attribute| change.has(Selector::Attribute(attribute.id)))
     }
 
     /// Tells whether only the change stamps of an entry in OpenLDAP have changed. Any user can do
@@ -150,7 +164,9 @@ impl ReportReader<'_> {
         for (id, _) in changed {
             let delta = match links.iter().find(|link| link.attribute.id == id) {
                 Some(link) => Delta { gained: names_of(&link.gained), lost: names_of(&link.lost) },
-                None => Delta::ANY,
+                None => {
+                    before.map_or(Delta::ANY, |before| changed_values(id, before, &now.fingerprint))
+                }
             };
             change.changes.push((Selector::Attribute(id), delta));
         }
@@ -225,8 +241,11 @@ impl ReportReader<'_> {
 
         let fingerprint = self.listing.fingerprint(listed).unwrap_or_default();
         let mut has_members = false;
-        for id in fingerprint.link_attributes() {
-            let Some(attribute) = self.schema().attribute_by_id(id) else { continue };
+        for id in fingerprint.itemised_attributes() {
+            let Some(attribute) = self.schema().attribute_by_id(id).filter(|it| it.is_link())
+            else {
+                continue;
+            };
             has_members |= attribute.lists_members;
 
             let lost = self.targets(fingerprint.values_not_in(&Fingerprint::default(), id, &[]));
@@ -266,6 +285,22 @@ impl Reported<'_> {
     pub fn shows_members(&self) -> bool {
         self.attributes.iter().any(|resolved| resolved.attribute.lists_members)
     }
+}
+
+/// Returns the values that the attribute `id`, which is no link, has gained and lost.
+fn changed_values(id: AttributeId, before: &Fingerprint, now: &Fingerprint) -> Delta {
+    if ![before, now].iter().all(|it| it.itemised_attributes().contains(&id)) {
+        return Delta::ANY;
+    }
+
+    let only_in = |first: &Fingerprint, second| match first.values_not_in(second, id, &[]) {
+        Some(values) => Values::of_hashes(values.iter().map(|value| value.target)),
+        None => Values::Any,
+    };
+    let delta = Delta { gained: only_in(now, before), lost: only_in(before, now) };
+
+    // Otherwise the values have only changed their order or their options.
+    if delta.gained.is_empty() && delta.lost.is_empty() { Delta::ANY } else { delta }
 }
 
 /// Returns the names of `targets`, where `None` stands for any.

@@ -14,7 +14,7 @@ use crate::proxy::invalidation::invalidator::{Cause, Invalidator};
 use crate::proxy::invalidation::reader::ALL_ATTRIBUTES;
 use crate::proxy::invalidation::schema::Schema;
 use crate::proxy::partitions::Partitions;
-use crate::upstream::{ServerId, Servers};
+use crate::upstream::{Connection, Failure, ServerId, Servers};
 
 /// What following one feed needs.
 pub struct Watch {
@@ -22,8 +22,9 @@ pub struct Watch {
     pub base: String,
     /// The public identity that reads the feed.
     pub partition: Partition,
-    /// Whether the watch has a `default_ttl` or a `negative_ttl`.
-    pub has_lifetimes: bool,
+    /// How often the entries' names are listed again. It is absent unless the watch has a
+    /// `default_ttl` or a `negative_ttl`.
+    pub audit_interval: Option<Duration>,
     /// How often the server is asked whether it is still there.
     pub check_interval: Duration,
     pub memory: Arc<WatchMemory>,
@@ -52,6 +53,32 @@ impl Watch {
             is_catching_up: false,
             is_prompt: false,
         }
+    }
+
+    /// Returns the reader for one difference between `listing` and a newer one from `server`.
+    pub(super) fn listing_reader<'a>(
+        &'a self,
+        listing: &'a Listing,
+        schema: &'a Schema,
+        protocol: Protocol,
+        server: ServerId,
+    ) -> ReportReader<'a> {
+        ReportReader {
+            is_catching_up: true,
+            ..self.report_reader(listing, schema, protocol, server)
+        }
+    }
+
+    /// Opens a connection as the identity of `partition`. It must lead to `server`, from which the
+    /// feed comes.
+    pub(super) async fn connect(
+        &self,
+        partition: Partition,
+        server: ServerId,
+    ) -> Result<Connection, Failure> {
+        let moved = || Failure::lost("requests have moved to another upstream");
+        let connection = self.partitions.pool(partition).ok_or_else(moved)?.connect().await?;
+        if connection.server == server { Ok(connection) } else { Err(moved()) }
     }
 
     /// Invalidates for the `reading` of one report, and updates `listing`. `report` is what

@@ -1,7 +1,8 @@
 //! Remembers enough of an entry to tell which of its attributes a report has changed.
 //!
-//! Of most attributes one short hash is kept. Of a *link*, whose values name other entries, each
-//! value has its own, so that one new member of a large group is told from the others.
+//! Of most attributes one short hash is kept. Of a *link*, whose values name other entries, and of
+//! any other with several values, each value has its own, so that one new member of a large group
+//! is told from the others.
 
 use std::collections::HashMap;
 
@@ -11,8 +12,8 @@ use crate::cache::Partition;
 use crate::clock::Time;
 use crate::proxy::invalidation::change::{Absence, ResolvedAttribute};
 use crate::proxy::invalidation::codec::{put_list, take_list, take_u32, take_u64};
-use crate::proxy::invalidation::hash::{Digest, NameHash, digest, name_hash};
-use crate::proxy::invalidation::schema::{AttributeId, Schema};
+use crate::proxy::invalidation::hash::{Digest, NameHash, digest};
+use crate::proxy::invalidation::schema::{AttributeId, Matching, Schema};
 
 /// These stand for a hash and a digest that are not known, and so equal no other.
 const UNKNOWN: u32 = 0;
@@ -23,28 +24,28 @@ const UNKNOWN_DIGEST: Digest = 0;
 pub struct Fingerprint {
     /// Each attribute with the hash of its values, sorted by ID.
     attributes: Vec<(AttributeId, u32)>,
-    /// The values of the links, sorted.
-    links: Vec<LinkValue>,
+    /// The values that are kept one by one, sorted.
+    values: Vec<KeptValue>,
     /// The attributes that the directory was asked about, and that the entry did not have.
     absences: Vec<(Partition, AttributeId)>,
     /// When the entry was as described. It is `Time::ZERO` after a restart.
     pub taken_at: Time,
 }
 
-/// One value of a link.
+/// One value of a link, or of another attribute with several values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct LinkValue {
+struct KeptValue {
     attribute: AttributeId,
     /// The digest of its bytes. It is unknown if the server may have repaired the value unreported.
     digest: Digest,
-    /// The entry that it names. It is unknown if the name is ambiguous, or stands for the values
-    /// that the server has not sent.
+    /// The entry that it names, or else its own hash. It is unknown if it has none, or stands for
+    /// the values that the server has not sent.
     target: NameHash,
 }
 
-/// A value that a link has gained or lost.
+/// A value that an attribute has gained or lost.
 pub struct ChangedValue<'a> {
-    /// The entry that it names.
+    /// The entry that it names, or else its own hash.
     pub target: NameHash,
     /// The value itself, if the link has it now.
     pub text: Option<&'a [u8]>,
@@ -55,7 +56,12 @@ pub struct ChangedValue<'a> {
 impl Fingerprint {
     /// Takes the fingerprint of an entry with `attributes`. `salt` must be odd, and keeps writers
     /// from choosing values with the same hash. An `earlier` fingerprint saves parsing old values.
-    pub fn of(attributes: &[ResolvedAttribute], salt: u64, earlier: Option<&Self>) -> Self {
+    pub fn of(
+        attributes: &[ResolvedAttribute],
+        salt: u64,
+        earlier: Option<&Self>,
+        schema: &Schema,
+    ) -> Self {
         let mut fingerprint = Self { taken_at: Time::now(), ..Self::default() };
 
         for ResolvedAttribute { attribute, values, digest: whole } in attributes {
@@ -64,13 +70,14 @@ impl Fingerprint {
             }
             let hash = whole.map_or(UNKNOWN, |whole| (whole.wrapping_mul(salt) >> 32) as u32);
             fingerprint.attributes.push((attribute.id, hash));
-            if !attribute.is_link() {
+            let has_hashes = matches!(attribute.matching, Matching::Text | Matching::Integer);
+            if !(attribute.is_link() || (has_hashes && values.len() > 1)) {
                 continue;
             }
 
             let id = attribute.id;
             if whole.is_none() {
-                fingerprint.links.push(LinkValue {
+                fingerprint.values.push(KeptValue {
                     attribute: id,
                     digest: UNKNOWN_DIGEST,
                     target: UNKNOWN,
@@ -81,15 +88,15 @@ impl Fingerprint {
                 let digest = digest([value]);
                 let target = match earlier.and_then(|earlier| earlier.find(id, digest)) {
                     Some(known) => known.target,
-                    None => Schema::link_target(value).map_or(UNKNOWN, |dn| name_hash(&dn)),
+                    None => schema.hash_value(*attribute, value).unwrap_or(UNKNOWN),
                 };
-                fingerprint.links.push(LinkValue { attribute: id, digest, target });
+                fingerprint.values.push(KeptValue { attribute: id, digest, target });
             }
         }
 
-        fingerprint.links.sort_unstable();
+        fingerprint.values.sort_unstable();
         fingerprint.attributes.shrink_to_fit();
-        fingerprint.links.shrink_to_fit();
+        fingerprint.values.shrink_to_fit();
         fingerprint
     }
 
@@ -107,15 +114,15 @@ impl Fingerprint {
         changed
     }
 
-    /// Lists the links that the entry has.
-    pub fn link_attributes(&self) -> Vec<AttributeId> {
-        let mut ids: Vec<_> = self.links.iter().map(|link| link.attribute).collect();
+    /// Lists the attributes whose values are kept one by one.
+    pub fn itemised_attributes(&self) -> Vec<AttributeId> {
+        let mut ids: Vec<_> = self.values.iter().map(|link| link.attribute).collect();
         ids.dedup();
         ids
     }
 
-    /// Returns the values of the link `attribute` that `other` lacks, or `None` if one is in doubt.
-    /// `texts` are the link's values, if they are at hand.
+    /// Returns the values of `attribute` that `other` lacks, or `None` if one is in doubt.
+    /// `texts` are its values, if they are at hand.
     pub fn values_not_in<'a>(
         &self,
         other: &Self,
@@ -124,11 +131,11 @@ impl Fingerprint {
     ) -> Option<Vec<ChangedValue<'a>>> {
         let texts: HashMap<_, _> = texts.iter().map(|&text| (digest([text]), text)).collect();
 
-        let own = self.links.iter().filter(|link| link.attribute == attribute);
+        let own = self.values.iter().filter(|link| link.attribute == attribute);
         let missing = own.filter(|link| {
             link.digest == UNKNOWN_DIGEST || other.find(attribute, link.digest).is_none()
         });
-        let changed_value = |link: &LinkValue| {
+        let changed_value = |link: &KeptValue| {
             (link.target != UNKNOWN).then(|| ChangedValue {
                 target: link.target,
                 text: texts.get(&link.digest).copied(),
@@ -142,11 +149,11 @@ impl Fingerprint {
     /// fingerprint was taken, `successors` returns the names that its entry has had since.
     pub fn doubt_links(&mut self, successors: impl Fn(NameHash) -> Option<Vec<NameHash>>) {
         let mut doubted = Vec::new();
-        for link in &mut self.links {
+        for link in &mut self.values {
             let Some(later_names) = successors(link.target) else { continue };
             link.digest = UNKNOWN_DIGEST;
             doubted.push(*link);
-            doubted.extend(later_names.into_iter().map(|target| LinkValue { target, ..*link }));
+            doubted.extend(later_names.into_iter().map(|target| KeptValue { target, ..*link }));
         }
         if doubted.is_empty() {
             return;
@@ -157,9 +164,9 @@ impl Fingerprint {
                 *hash = UNKNOWN;
             }
         }
-        self.links.extend(doubted);
-        self.links.sort_unstable();
-        self.links.dedup();
+        self.values.extend(doubted);
+        self.values.sort_unstable();
+        self.values.dedup();
     }
 
     /// Remembers `absences`, and marks those that the `earlier` fingerprint has too as unchanged.
@@ -175,7 +182,7 @@ impl Fingerprint {
     pub fn size(&self) -> usize {
         size_of::<Self>()
             + size_of_val(&*self.attributes)
-            + size_of_val(&*self.links)
+            + size_of_val(&*self.values)
             + size_of_val(&*self.absences)
     }
 
@@ -185,7 +192,7 @@ impl Fingerprint {
             out.put_u32(*id);
             out.put_u32(*hash);
         });
-        put_list(out, &self.links, |out, link| {
+        put_list(out, &self.values, |out, link| {
             out.put_u32(link.attribute);
             out.put_u64(link.digest);
             out.put_u32(link.target);
@@ -195,16 +202,16 @@ impl Fingerprint {
     /// Takes what [`Self::encode`] wrote from the front of `bytes`.
     pub fn decode(bytes: &mut &[u8]) -> Option<Self> {
         let attributes = take_list(bytes, |bytes| Some((take_u32(bytes)?, take_u32(bytes)?)))?;
-        let links = take_list(bytes, |bytes| {
+        let values = take_list(bytes, |bytes| {
             let attribute = take_u32(bytes)?;
-            Some(LinkValue { attribute, digest: take_u64(bytes)?, target: take_u32(bytes)? })
+            Some(KeptValue { attribute, digest: take_u64(bytes)?, target: take_u32(bytes)? })
         })?;
-        Some(Self { attributes, links, ..Self::default() })
+        Some(Self { attributes, values, ..Self::default() })
     }
 
-    fn find(&self, attribute: AttributeId, digest: Digest) -> Option<&LinkValue> {
-        let key = |link: &LinkValue| (link.attribute, link.digest);
-        Some(&self.links[self.links.binary_search_by_key(&(attribute, digest), key).ok()?])
+    fn find(&self, attribute: AttributeId, digest: Digest) -> Option<&KeptValue> {
+        let key = |link: &KeptValue| (link.attribute, link.digest);
+        Some(&self.values[self.values.binary_search_by_key(&(attribute, digest), key).ok()?])
     }
 }
 
@@ -213,10 +220,16 @@ mod tests {
     use super::*;
     use crate::ldap::{Dn, Entry};
     use crate::proxy::invalidation::change::resolve;
+    use crate::proxy::invalidation::hash::name_hash;
 
     fn group(members: &[&str]) -> Fingerprint {
         let body = Entry::encode("cn=g", &[("cn", &["g"]), ("member", members)]);
-        Fingerprint::of(&resolve(&Entry::parse(&body).unwrap(), &Schema::example()), 77, None)
+        Fingerprint::of(
+            &resolve(&Entry::parse(&body).unwrap(), &Schema::example()),
+            77,
+            None,
+            &Schema::example(),
+        )
     }
 
     fn name(text: &str) -> NameHash {

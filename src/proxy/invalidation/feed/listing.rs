@@ -336,7 +336,7 @@ mod tests {
             let entry = Entry::parse(&body).unwrap();
             let attributes = resolve(&entry, &schema);
 
-            let mut fingerprint = Fingerprint::of(&attributes, listing.salt, None);
+            let mut fingerprint = Fingerprint::of(&attributes, listing.salt, None, &schema);
             fingerprint.taken_at = Time::ZERO;
             let listed = Listed::of(&entry, &attributes, Some("objectClass"), &schema);
             let listed = Listed { fingerprint: Some(Box::new(fingerprint)), ..listed };

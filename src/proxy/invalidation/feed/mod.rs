@@ -7,6 +7,8 @@ mod watch;
 
 mod session;
 
+mod announcer;
+mod audit;
 mod catch_up;
 
 mod context;

@@ -204,7 +204,7 @@ impl ReportReader<'_> {
         let attributes = resolve(&entry, self.schema());
         let listed = Listed::of(&entry, &attributes, self.protocol.id_attribute(), self.schema());
         let earlier = earlier.and_then(|earlier| earlier.fingerprint.as_ref());
-        let fingerprint = Fingerprint::of(&attributes, self.listing.salt, earlier);
+        let fingerprint = Fingerprint::of(&attributes, self.listing.salt, earlier, self.schema());
         Reported { entry, attributes, listed, fingerprint }
     }
 

@@ -9,15 +9,14 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::sleep;
-
+use super::announcer::Announcer;
+use super::audit::{Audit, AuditSchedule};
 use super::catch_up::CatchUp;
 use super::context::{Watch, identify, watched_attributes};
 use super::listing::Listing;
 use super::memory::Progress;
 use crate::cache::FeedLiveness;
-use crate::clock::{AtomicTime, Time};
-use crate::fleet::ANNOUNCE_INTERVAL;
+use crate::clock::Time;
 use crate::ldap::Frame;
 use crate::ldap::feed::{self, Protocol};
 use crate::proxy::invalidation::reader::READ_TIMEOUT;
@@ -100,11 +99,11 @@ impl<'a> Session<'a> {
             let mut running = self.catch_up(progress, &std::mem::take(&mut cookie)).await?;
             on_running();
 
-            let alive_at = AtomicTime::default();
+            let announcer = Announcer::default();
             let watch = self.watch;
             tokio::select! {
-                result = self.read_reports(&mut running, &alive_at) => result?,
-                never = announce(watch, &alive_at) => match never {},
+                result = self.read_reports(&mut running, &announcer) => result?,
+                never = announcer.run(watch) => match never {},
             }
         }
     }
@@ -152,52 +151,60 @@ impl<'a> Session<'a> {
         Ok(running)
     }
 
-    /// Reads reports until the watch must catch up again. `alive_at` is kept at the time up to
-    /// which all were read.
+    /// Reads reports, and audits now and then, until the watch must catch up again.
     async fn read_reports(
         &mut self,
         running: &mut Running<'_>,
-        alive_at: &AtomicTime,
+        announcer: &Announcer,
     ) -> Result<(), Failure> {
         let watch = self.watch;
-        alive_at.advance(running.progress.followed_until);
+        announcer.note_alive(running.progress.followed_until);
+        let audit =
+            Audit { watch, protocol: self.protocol, base: self.base, server: self.feed.server };
+        let mut audits = AuditSchedule::new(audit);
 
         // Replication between the directory's servers lags, so the feed must come from the server
         // that answers the fetches.
         while watch.servers.preferred().is_none_or(|preferred| preferred == self.feed.server) {
             running.may_have_missed_reports = !self.backlog.is_empty() || self.feed.has_more();
+            let Some(listing) = &mut running.progress.listing else { return Ok(()) };
+
             let waiting_since = Time::now();
-            let message = match self.take_from_backlog() {
-                Some(message) => message,
-                None => match self.feed.next(watch.check_interval).await {
-                    Ok(message) => message,
-                    Err(failure) => {
-                        // A connection that was closed has delivered all that came before. One that
-                        // fails at a health check may have been dead for a while.
-                        running.may_have_missed_reports |=
-                            !matches!(failure, Failure::Lost(_)) || self.feed.awaits_health_check();
-                        return Err(failure);
-                    }
-                },
+            let message = tokio::select! {
+                message = self.next_message() => message,
+                () = announcer.until_check_is_wanted() => {
+                    self.feed.request_health_check();
+                    continue;
+                }
+                findings = audits.next(listing) => {
+                    audit.apply(findings, listing).await;
+                    continue;
+                }
             };
 
             match message {
-                FeedMessage::Alive { at } => {
+                Err(failure) => {
+                    // A connection that was closed has delivered all that came before. One that
+                    // fails at a health check may have been dead for a while.
+                    running.may_have_missed_reports |=
+                        !matches!(failure, Failure::Lost(_)) || self.feed.awaits_health_check();
+                    return Err(failure);
+                }
+                Ok(FeedMessage::Alive { at }) => {
                     running.progress.followed_until = running.progress.followed_until.max(at);
                     running.confirm(at, watch.check_interval);
-                    alive_at.advance(at);
+                    announcer.note_alive(at);
                 }
-                FeedMessage::Report(report) => {
+                Ok(FeedMessage::Report(report)) => {
                     let began = Time::now();
                     running.may_have_missed_reports = true;
-                    let timing = if began > alive_at.get() + watch.check_interval + MAX_LAG {
+                    let timing = if began > announcer.alive_at() + watch.check_interval + MAX_LAG {
                         Timing::Lagging
                     } else if began < waiting_since + MIN_WAIT_WHEN_PROMPT {
                         Timing::Queued
                     } else {
                         Timing::Prompt
                     };
-                    let Some(listing) = &mut running.progress.listing else { return Ok(()) };
 
                     if self.apply_report(&report, listing, timing).await {
                         // All that is older has just been invalidated.
@@ -208,6 +215,14 @@ impl<'a> Session<'a> {
             }
         }
         Err(Failure::lost("requests have moved to another upstream"))
+    }
+
+    /// Returns the next message from the backlog, or else from the feed. It may be cancelled.
+    async fn next_message(&mut self) -> Result<FeedMessage, Failure> {
+        match self.take_from_backlog() {
+            Some(message) => Ok(message),
+            None => self.feed.next(self.watch.check_interval).await,
+        }
     }
 
     /// Invalidates for one `report`, and updates `listing`. Tells whether the watch must catch up.
@@ -272,17 +287,5 @@ impl Drop for Running<'_> {
         if !self.may_have_missed_reports {
             self.progress.followed_until = Time::now();
         }
-    }
-}
-
-/// Keeps telling the other replicas, if there are any, that this one follows the feed, for as long
-/// as `alive_at` is recent.
-async fn announce(watch: &Watch, alive_at: &AtomicTime) -> Infallible {
-    loop {
-        let is_alive = Time::now() < alive_at.get() + watch.check_interval + ANNOUNCE_INTERVAL;
-        if is_alive && let Some(fleet) = watch.invalidator.fleet() {
-            fleet.announce_follower(watch.memory.id).await;
-        }
-        sleep(ANNOUNCE_INTERVAL).await;
     }
 }

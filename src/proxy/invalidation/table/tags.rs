@@ -100,6 +100,9 @@ pub fn of_answer(
     mut index: impl FnMut(IndexedAttribute) -> bool,
 ) -> Vec<Aspect> {
     let Dependencies { partition, area, condition, .. } = dependencies;
+    if dependencies.changes_with_any_entry {
+        return vec![Aspect::Always];
+    }
     let mut aspects = Vec::new();
 
     match dependencies.held_names() {

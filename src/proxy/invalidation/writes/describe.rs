@@ -148,6 +148,10 @@ impl Describer<'_> {
             if has_controls || attributes.iter().any(|it| it.affects_whole_entry) {
                 change.event = Event::Replaced;
             }
+            // Active Directory counts only security groups among an account's `tokenGroups`.
+            if role == Some(Role::Group) && attributes.iter().any(|it| it.affects_whole_entry) {
+                effects.add_any_membership();
+            }
             self.reader.ask_about_unseen(&entry.text, &mut change).await;
             self.add_managed_entry(&mut effects, managed).await?;
         }
