@@ -133,7 +133,7 @@ fn a_replica_whose_feed_has_gone_silent_does_not_vouch_for_the_shared_answers() 
     let second = Proxy::start(&[&fleet.slapd.url()], &tables);
 
     second.await_log(FOLLOWING, 1);
-    assert_eq!(second.stats()["wide_drops"]["feed_gap"], 1);
+    assert_eq!(second.lines_with("feed invalidates wide=\"feed_gap\"").len(), 1);
 }
 
 #[test]

@@ -242,12 +242,11 @@ fn a_rename_that_changes_only_the_letter_case_reaches_the_references() {
     for route in [Route::ThroughProxy, Route::UnderWatch] {
         let site = route.site(company(), "");
         let team = read(TEAM).attributes("member");
-        site.ask(&team);
+        let before = site.ask(&team);
 
         route.writer(&site).succeed(&rename(&person("fay"), "uid=FAY"));
-        eventually("the new spelling shows", || {
-            site.ask(&team).values("member").contains(&person("FAY"))
-        });
+        eventually("the directory repairs it", || site.slapd.client().ask(&team) != before);
+        eventually("the repair shows", || site.ask(&team) == site.slapd.client().ask(&team));
     }
 }
 

@@ -33,11 +33,12 @@ fn a_new_member_of_a_posix_group_spares_the_lookups_of_the_others() {
     let group = format!("cn=unix,{SUFFIX}");
     let member =
         |uid: &str| find(&format!("(&(objectClass=posixGroup)(memberUid={uid}))")).attributes("cn");
-    let members: String = (0..300).map(|number| format!("; memberUid: u{number}")).collect();
+    let members: Vec<_> = (0..300).map(|number| format!("u{number}")).collect();
 
     for route in [Route::ThroughProxy, Route::UnderWatch] {
         let slapd = company();
-        slapd.admin().succeed(&add(&group, "posixGroup", &format!("gidNumber: 7{members}")));
+        slapd.admin().succeed(&add(&group, "posixGroup", "gidNumber: 7"));
+        slapd.admin().succeed(&replace(&group, "memberUid", &members));
         let site = route.site(slapd, "");
 
         let change = modify_values(&group, "memberUid", &["u1"], &["dee"]);
