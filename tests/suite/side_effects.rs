@@ -240,13 +240,15 @@ fn a_change_to_a_sort_key_reorders_an_answer_that_neither_shows_nor_tests_it() {
 #[test]
 fn a_rename_that_changes_only_the_letter_case_reaches_the_references() {
     for route in [Route::ThroughProxy, Route::UnderWatch] {
-        let site = route.site(company(), "");
-        let team = read(TEAM).attributes("member");
-        let before = site.ask(&team);
+        let slapd = company();
+        slapd.admin().succeed(&replace(ANN, "seeAlso", &[&person("fay")]));
+        let site = route.site(slapd, "");
+        let ann = read(ANN).attributes("seeAlso");
+        let before = site.ask(&ann);
 
         route.writer(&site).succeed(&rename(&person("fay"), "uid=FAY"));
-        eventually("the directory repairs it", || site.slapd.client().ask(&team) != before);
-        eventually("the repair shows", || site.ask(&team) == site.slapd.client().ask(&team));
+        eventually("the directory repairs it", || site.slapd.client().ask(&ann) != before);
+        eventually("the repair shows", || site.ask(&ann) == site.slapd.client().ask(&ann));
     }
 }
 
