@@ -58,11 +58,9 @@ fn compare_hits(directory: &Directory, baseline: &str) {
 /// after a write, for which it needs its tags.
 fn bytes_per_answer(directory: &Directory, binary: &str) -> [f64; 2] {
     let server = Server::ttldap_from(binary, &directory.server, SETTINGS);
-    let lookups: Vec<_> = (0..USERS).map(user_lookup).collect();
-    let script =
-        distinct_searches(&lookups, &Script::learn(&server, directory, &lookups, Plain), ANSWERS);
 
-    // The first write has the schema read, which takes memory of its own.
+    // The first write has the schema read, which takes memory of its own. It also moves the
+    // attribute to the end of its entry, so the expected answers are learnt after it.
     let write = || {
         let mut admin = server.client().bound_as(ADMIN);
         let shell = admin.succeed(&user_lookup(0)).values("loginShell").remove(0);
@@ -70,6 +68,10 @@ fn bytes_per_answer(directory: &Directory, binary: &str) -> [f64; 2] {
     };
     write();
     sleep_ms(1000);
+
+    let lookups: Vec<_> = (0..USERS).map(user_lookup).collect();
+    let script =
+        distinct_searches(&lookups, &Script::learn(&server, directory, &lookups, Plain), ANSWERS);
 
     let before = resident_mib(server.id());
     let ask_all = || {
