@@ -330,7 +330,7 @@ fn with_ancestors<'a>(
     found
 }
 
-#[cfg(any(test, fuzzing))]
+#[cfg(test)]
 impl Schema {
     /// Makes a small schema for tests, with a person's and a group's attributes.
     pub fn example() -> Self {
