@@ -104,18 +104,22 @@ impl Clients {
         }
     }
 
-    /// Stops accepting, and waits until every client has its answers and is disconnected.
-    pub async fn drain(&self) {
+    /// Stops accepting, and has each client disconnected once it has its answers.
+    pub fn begin_drain(&self) {
         self.drain_signal.begin();
         self.tasks.close();
+    }
+
+    /// Waits until a drain has begun and every connection's task has ended.
+    pub async fn until_drained(&self) {
         self.tasks.wait().await;
     }
 
-    /// Closes the connections that remain after [`Self::drain`] was given up, and waits until their
-    /// tasks have ended. Their unanswered writes then invalidate, since they may yet take effect.
+    /// Closes the connections that a drain has left, and waits until their tasks have ended. Their
+    /// unanswered writes then invalidate, since they may yet take effect.
     pub async fn close_remaining(&self) {
         self.close_signal.begin();
-        self.tasks.wait().await;
+        self.until_drained().await;
     }
 
     /// Applies `limits.max_connections` to a new connection, and starts the task that serves or

@@ -141,8 +141,11 @@ async fn serve(
 /// stop signal comes. Then it closes the connections that remain.
 async fn drain(clients: &Clients, max_wait: Duration, stop_signals: &mut StopSignals) {
     info!("draining");
+    // This stands outside the `select!`, which may never poll one branch if the other is ready.
+    clients.begin_drain();
+
     let is_drained = tokio::select! {
-        drained = timeout(max_wait, clients.drain()) => drained.is_ok(),
+        drained = timeout(max_wait, clients.until_drained()) => drained.is_ok(),
         () = stop_signals.next() => false,
     };
 

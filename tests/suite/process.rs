@@ -135,3 +135,16 @@ fn a_search_that_never_ends_does_not_prevent_the_exit() {
     site.proxy.terminate();
     assert_eq!(site.proxy.exit_status().code(), Some(0));
 }
+
+#[test]
+fn two_stop_signals_at_once_end_the_process() {
+    let slapd = Slapd::start();
+    // The runtime picks at random among events that are ready together, so one try proves little.
+    for _ in 0..12 {
+        let mut proxy = Proxy::start(&[&slapd.url()], "");
+        for name in ["STOP", "TERM", "INT", "CONT"] {
+            proxy.signal(name);
+        }
+        assert_eq!(proxy.exit_status().code(), Some(0));
+    }
+}
