@@ -124,7 +124,7 @@ pub fn has_code(body: &[u8], code: ResultCode) -> bool {
     result_code(body) == Ok(code as i64)
 }
 
-/// Returns whether `body` is the final response of a search that a limit has cut off.
+/// Returns whether `body` is the final response of an operation that a limit has cut off.
 pub fn is_cut_off(body: &[u8]) -> bool {
     use ResultCode::{AdminLimitExceeded, SizeLimitExceeded, TimeLimitExceeded};
     let limits = [TimeLimitExceeded, SizeLimitExceeded, AdminLimitExceeded];

@@ -4,6 +4,8 @@
 
 use bytes::{Buf, BufMut};
 
+use crate::cache::Partition;
+
 /// Appends the number of `items` in 4 bytes, and then each as `put` writes it.
 pub fn put_list<T>(
     out: &mut Vec<u8>,
@@ -61,4 +63,9 @@ pub fn take_u32(bytes: &mut &[u8]) -> Option<u32> {
 /// Takes an integer of 8 bytes from the front of `bytes`.
 pub fn take_u64(bytes: &mut &[u8]) -> Option<u64> {
     bytes.try_get_u64().ok()
+}
+
+/// Takes the 8 bytes of a partition from the front of `bytes`.
+pub fn take_partition(bytes: &mut &[u8]) -> Option<Partition> {
+    Some(Partition(take_u64(bytes)?.to_be_bytes()))
 }

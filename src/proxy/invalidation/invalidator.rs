@@ -243,12 +243,8 @@ impl Invalidator {
 
         let shared =
             without_private_data(change, &self.table.schema(), fleet.settings.share_public);
-        let encoded = shared.encode(pending_for);
-        let publication = Publication {
-            outline: encoded.outline,
-            detail: encoded.detail,
-            claim: if let Cause::Feed { report } = cause { report } else { None },
-        };
+        let claim = if let Cause::Feed { report } = cause { report } else { None };
+        let publication = Publication { claim, ..shared.encode(pending_for) };
         match change {
             // Any client can cause these, so they must not crowd out the others.
             Change::Unproven(_) => fleet.publish_unless_busy(publication),

@@ -13,12 +13,13 @@ use super::{
     Absence, Change, Delta, EntryChange, EntryState, Event, Extent, Selector, Subject, Unproven,
     Values, View,
 };
-use crate::cache::Partition;
 use crate::clock::{put_duration, take_duration};
+use crate::fleet::Publication;
 use crate::ldap::{Dn, ber};
 use crate::metrics::{Label, WideCause};
 use crate::proxy::invalidation::codec::{
-    put_bytes, put_list, take_bool, take_bytes, take_list, take_u8, take_u32, take_u64,
+    put_bytes, put_list, take_bool, take_bytes, take_list, take_partition, take_u8, take_u32,
+    take_u64,
 };
 
 /// The version of both formats, which is the first byte of each.
@@ -41,21 +42,15 @@ const REQUESTED_WITHIN: u8 = b't';
 /// The longest detail that is sent or read. A change with a longer one goes by its outline.
 const MAX_DETAIL_LEN: usize = 64 * 1024;
 
-/// A change as it travels. Either part may be empty.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct EncodedChange {
-    pub outline: Vec<u8>,
-    pub detail: Vec<u8>,
-}
-
 impl Change {
     /// Encodes the change for the fleet's log. `pending_for` is for how long it may yet take
     /// effect.
-    pub fn encode(&self, pending_for: Duration) -> EncodedChange {
+    pub fn encode(&self, pending_for: Duration) -> Publication {
         let detail = self.encode_detail();
-        EncodedChange {
+        Publication {
             outline: self.encode_outline(pending_for),
             detail: if detail.len() <= MAX_DETAIL_LEN { detail } else { Vec::new() },
+            claim: None,
         }
     }
 
@@ -304,8 +299,6 @@ fn put_state(out: &mut Vec<u8>, state: &EntryState) {
 }
 
 fn take_state(bytes: &mut &[u8]) -> Option<EntryState> {
-    let take_partition = |bytes: &mut &[u8]| Some(Partition(take_u64(bytes)?.to_be_bytes()));
-
     let is_complete = take_bool(bytes)?;
     let attributes = take_list(bytes, |bytes| Some((take_u32(bytes)?, take_values(bytes)?)))?;
     let absences = take_list(bytes, |bytes| {
@@ -328,6 +321,7 @@ fn take_state(bytes: &mut &[u8]) -> Option<EntryState> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::cache::Partition;
     use crate::proxy::invalidation::hash::name_hash;
 
     const WAIT: Duration = Duration::from_nanos(5);
@@ -392,14 +386,14 @@ mod tests {
             Change::RequestedWithin(WAIT),
             Change::Purge(dn()),
         ] {
-            let EncodedChange { outline, detail } = change.encode(Duration::ZERO);
+            let Publication { outline, detail, .. } = change.encode(Duration::ZERO);
             assert_eq!(Change::decode(&outline, &detail), Some((change, Duration::ZERO)));
         }
     }
 
     #[test]
     fn the_detail_is_version_1_and_a_damaged_one_leaves_the_outline() {
-        let EncodedChange { outline, detail } = narrow().encode(WAIT);
+        let Publication { outline, detail, .. } = narrow().encode(WAIT);
         assert_eq!(detail, include_bytes!("../../../../tests/formats/fleet-detail-1"));
 
         let wide = Change::Wide(Extent::Entry(dn()), WideCause::Fleet);

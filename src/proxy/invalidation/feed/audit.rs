@@ -11,13 +11,12 @@ use std::time::Duration;
 use tokio::time::sleep;
 use tracing::debug;
 
-use super::context::{Watch, identify, watched_attributes};
+use super::context::{Source, Watch, identify, watched_attributes};
 use super::listing::{EntryKey, Listing};
 use crate::clock::Time;
-use crate::ldap::feed::Protocol;
 use crate::ldap::{Entry, NO_ATTRIBUTES, build};
 use crate::proxy::invalidation::reader::READ_TIMEOUT;
-use crate::upstream::{Failure, ServerId, SubtreeReader};
+use crate::upstream::Failure;
 
 /// How many new entries one audit reads, and how many bytes those may have. The next reads more.
 const MAX_NEW_ENTRIES: usize = 1000;
@@ -28,26 +27,16 @@ const MIN_INTERVAL: Duration = Duration::from_secs(5);
 /// The time between two audits is at least this many times as long as the first has taken.
 const PAUSE_FACTOR: u32 = 20;
 
-/// Runs the audits of one connection of a feed, one after another.
+/// Runs the audits of one connection of a feed, one after another. The feed's reports go on being
+/// read while an audit lists.
 pub struct AuditSchedule<'a> {
-    audit: Audit<'a>,
+    source: Source<'a>,
     /// When the next audit starts, or the one that is under way has.
     starts_at: Time,
     under_way: Option<Pin<Box<dyn Future<Output = AuditResult> + Send + 'a>>>,
 }
 
 type AuditResult = Result<Findings, Failure>;
-
-/// One audit. The feed's reports go on being read while it lists.
-#[derive(Clone, Copy)]
-pub struct Audit<'a> {
-    pub watch: &'a Watch,
-    pub protocol: Protocol,
-    /// The DN under which the feed reports.
-    pub base: &'a [u8],
-    /// The server that the feed comes from.
-    pub server: ServerId,
-}
 
 /// How the directory differs from the listing as that was at the start of an audit.
 #[derive(Default)]
@@ -59,14 +48,14 @@ pub struct Findings {
 
 impl<'a> AuditSchedule<'a> {
     /// Makes the schedule for a watch that has just listed its entries.
-    pub fn new(audit: Audit<'a>) -> Self {
-        Self { audit, starts_at: audit.next_start(Duration::ZERO), under_way: None }
+    pub fn new(source: Source<'a>) -> Self {
+        Self { source, starts_at: next_start(source.watch, Duration::ZERO), under_way: None }
     }
 
     /// Completes with the findings of the next audit of `listing`. If it is cancelled, the next
     /// call goes on with the same audit.
     pub async fn next(&mut self, listing: &Listing) -> Findings {
-        let audit = self.audit;
+        let source = self.source;
         let under_way = match &mut self.under_way {
             Some(under_way) => under_way,
             None if self.starts_at == Time::NEVER || !listing.is_complete => {
@@ -74,89 +63,77 @@ impl<'a> AuditSchedule<'a> {
             }
             None => {
                 sleep(self.starts_at.since(Time::now())).await;
-                self.under_way.insert(Box::pin(audit.run(listing.keys().collect())))
+                self.under_way.insert(Box::pin(audit(source, listing.keys().collect())))
             }
         };
         let result = under_way.await;
 
         self.under_way = None;
-        self.starts_at = audit.next_start(Time::now().since(self.starts_at));
-        debug!(base = audit.watch.base, is_ok = result.is_ok(), "audited the watched entries");
+        self.starts_at = next_start(source.watch, Time::now().since(self.starts_at));
+        debug!(base = source.watch.base, is_ok = result.is_ok(), "audited the watched entries");
         result.unwrap_or_default()
     }
 }
 
-impl Audit<'_> {
-    /// Returns when the next audit is due, if the last has just ended and has `taken` this long.
-    fn next_start(self, taken: Duration) -> Time {
-        let pause = |interval: Duration| interval.max(MIN_INTERVAL).max(taken * PAUSE_FACTOR);
-        self.watch.audit_interval.map_or(Time::NEVER, |interval| Time::now() + pause(interval))
-    }
+impl Findings {
+    /// Invalidates for those that no report has told of since, and updates `listing`.
+    pub async fn apply(self, source: Source<'_>, listing: &mut Listing) {
+        let schema = source.watch.invalidator.current_schema(READ_TIMEOUT).await;
 
-    /// Compares the names in the directory with those that were `listed`. It finds nothing if the
-    /// directory does not show them all.
-    async fn run(self, listed: HashSet<EntryKey>) -> AuditResult {
-        let mut connection = self.watch.connect(self.watch.partition, self.server).await?;
-
-        let mut missing = listed.clone();
-        let mut new_names = HashSet::new();
-        let visit = |entry: Entry, _: &[u8]| {
-            let key = Listing::key_of(entry.dn);
-            missing.remove(&key);
-            if !listed.contains(&key) && new_names.len() < MAX_NEW_ENTRIES {
-                new_names.insert(entry.dn.to_vec());
-            }
-        };
-        let reader = SubtreeReader {
-            base: self.base,
-            attributes: &[NO_ATTRIBUTES],
-            protocol: self.protocol,
-        };
-        if !reader.read(&mut connection, visit).await? {
-            return Ok(Findings::default());
-        }
-
-        let mut new = Vec::new();
-        let mut size = 0;
-        for dn in new_names {
-            let request = build::read_entry(&dn, &watched_attributes(self.protocol));
-            let visit = |body: &[u8]| {
-                size += body.len();
-                if size <= MAX_NEW_BYTES {
-                    new.push(body.to_vec());
-                }
-            };
-            connection.read(&request, visit).await?;
-        }
-        connection.close();
-        Ok(Findings { missing: missing.into_iter().collect(), new })
-    }
-
-    /// Invalidates for those `findings` that no report has told of since, and updates `listing`.
-    pub async fn apply(self, findings: Findings, listing: &mut Listing) {
-        let Self { watch, protocol, server, .. } = self;
-        let schema = watch.invalidator.current_schema(READ_TIMEOUT).await;
-
-        for key in findings.missing {
+        for key in self.missing {
             if listing.get(key).is_some() {
-                let reading = watch
-                    .listing_reader(listing, &schema, protocol, server)
-                    .read_delete(key, None)
-                    .await;
-                watch.apply(reading, listing, protocol, key);
+                let reading = source.listing_reader(listing, &schema).read_delete(key, None).await;
+                source.apply(reading, listing, key);
                 tokio::task::yield_now().await;
             }
         }
-        for body in &findings.new {
+        for body in &self.new {
             if let Ok(entry) = Entry::parse(body)
                 && listing.get(Listing::key_of(entry.dn)).is_none()
             {
-                let reading = watch
-                    .listing_reader(listing, &schema, protocol, server)
-                    .read_entry(entry, None)
-                    .await;
-                watch.apply(reading, listing, protocol, identify(body));
+                let reading = source.listing_reader(listing, &schema).read_entry(entry, None).await;
+                source.apply(reading, listing, identify(body));
             }
         }
     }
+}
+
+/// Returns when the next audit is due, if the last has just ended and has `taken` this long.
+fn next_start(watch: &Watch, taken: Duration) -> Time {
+    let pause = |interval: Duration| interval.max(MIN_INTERVAL).max(taken * PAUSE_FACTOR);
+    watch.audit_interval.map_or(Time::NEVER, |interval| Time::now() + pause(interval))
+}
+
+/// Compares the names in the directory with those that were `listed`. It finds nothing if the
+/// directory does not show them all.
+async fn audit(source: Source<'_>, listed: HashSet<EntryKey>) -> AuditResult {
+    let mut connection = source.connect(source.watch.partition).await?;
+
+    let mut missing = listed.clone();
+    let mut new_names = HashSet::new();
+    let visit = |entry: Entry, _: &[u8]| {
+        let key = Listing::key_of(entry.dn);
+        missing.remove(&key);
+        if !listed.contains(&key) && new_names.len() < MAX_NEW_ENTRIES {
+            new_names.insert(entry.dn.to_vec());
+        }
+    };
+    if !source.visit_entries(&mut connection, &[NO_ATTRIBUTES], visit).await? {
+        return Ok(Findings::default());
+    }
+
+    let mut new = Vec::new();
+    let mut size = 0;
+    for dn in new_names {
+        let request = build::read_entry(&dn, &watched_attributes(source.protocol));
+        let visit = |body: &[u8]| {
+            size += body.len();
+            if size <= MAX_NEW_BYTES {
+                new.push(body.to_vec());
+            }
+        };
+        connection.read(&request, visit).await?;
+    }
+    connection.close();
+    Ok(Findings { missing: missing.into_iter().collect(), new })
 }

@@ -8,14 +8,13 @@ use std::collections::HashSet;
 
 use tracing::{info, warn};
 
-use super::context::{Watch, identify, watched_attributes};
+use super::context::{Source, identify, watched_attributes};
 use super::listing::{EntryKey, Listed, Listing};
 use super::memory::Progress;
 use super::reports::{Reading, ReportReader};
 use crate::cache::Partition;
 use crate::clock::Time;
 use crate::ldap::build;
-use crate::ldap::feed::Protocol;
 use crate::ldap::{self, Entry, NO_ATTRIBUTES};
 use crate::metrics::WideCause;
 use crate::proxy::invalidation::change::{
@@ -24,7 +23,7 @@ use crate::proxy::invalidation::change::{
 use crate::proxy::invalidation::hash::Digest;
 use crate::proxy::invalidation::invalidator::Cause;
 use crate::proxy::invalidation::schema::{AttributeId, Kind, Role, Schema};
-use crate::upstream::{Connection, Failure, ServerId, SubtreeReader};
+use crate::upstream::{Connection, Failure};
 
 /// How many entries may have changed, and how many bytes they may have. With more, everything is
 /// invalidated instead.
@@ -37,13 +36,8 @@ const MAX_SECOND_LOOKS: usize = 32;
 
 /// One catching up, on a connection of its own.
 pub struct CatchUp<'a> {
-    pub watch: &'a Watch,
+    pub source: Source<'a>,
     pub schema: &'a Schema,
-    pub protocol: Protocol,
-    /// The DN under which the feed reports.
-    pub base: &'a [u8],
-    /// The server that the feed comes from.
-    pub server: ServerId,
     /// The RFC 4533 cookie from which the feed has started, if it has just done so.
     pub cookie: &'a [u8],
 }
@@ -65,12 +59,13 @@ impl CatchUp<'_> {
     /// Invalidates for all that has changed since `progress`, and brings that up to date. Returns
     /// the identities for whose answers the feed vouches.
     pub async fn run(&self, progress: &mut Progress) -> Result<Vec<Partition>, Failure> {
-        let mut connection = self.watch.connect(self.watch.partition, self.server).await?;
+        let watch = self.source.watch;
+        let mut connection = self.source.connect(watch.partition).await?;
 
         // What another replica has passed on needs no catching up, and doing it all the same would
         // cost every replica the answers of the break.
         let has_other_follower =
-            progress.listing.is_some() && self.watch.is_followed_by_another_replica().await;
+            progress.listing.is_some() && watch.is_followed_by_another_replica().await;
         let has_caught_up = match &mut progress.listing {
             None => false,
             Some(_) if has_other_follower => false,
@@ -82,24 +77,24 @@ impl CatchUp<'_> {
 
         if has_caught_up {
             let change = Change::RequestedWithin(Time::now().since(progress.followed_until));
-            self.watch.invalidator.invalidate(&change, Cause::Feed { report: None });
+            watch.invalidator.invalidate(&change, Cause::Feed { report: None });
         } else {
             progress.listing = None;
             let listing = self.list(&mut connection).await?;
 
             // The other replica must also have passed on what changed during the listing.
-            if !self.watch.is_followed_by_another_replica().await {
+            if !watch.is_followed_by_another_replica().await {
                 let change = Change::everything(WideCause::FeedGap);
-                self.watch.invalidator.invalidate(&change, Cause::Feed { report: None });
+                watch.invalidator.invalidate(&change, Cause::Feed { report: None });
             }
             progress.listing = Some(listing);
         }
         progress.followed_until = Time::now();
 
-        let mut covered = vec![self.watch.partition];
+        let mut covered = vec![watch.partition];
         if let Some(listing) = &mut progress.listing {
             listing.cookie = self.cookie.to_vec();
-            if self.watch.audit_interval.is_some() {
+            if watch.audit_interval.is_some() {
                 covered.extend(self.find_covered(&mut connection, listing).await);
             }
         }
@@ -111,15 +106,17 @@ impl CatchUp<'_> {
     async fn list(&self, connection: &mut Connection) -> Result<Listing, Failure> {
         let mut listing = Listing::new();
         let visit = |entry: Entry, _: &[u8]| {
-            self.report_reader(&listing).list(entry).apply(&mut listing, self.protocol);
+            self.report_reader(&listing).list(entry).apply(&mut listing, self.source.protocol);
         };
-        let is_whole =
-            self.visit_entries(connection, &watched_attributes(self.protocol), visit).await?;
+        let is_whole = self
+            .source
+            .visit_entries(connection, &watched_attributes(self.source.protocol), visit)
+            .await?;
 
         listing.is_complete &= is_whole;
         if !listing.is_complete {
             warn!(
-                base = self.watch.base,
+                base = self.source.watch.base,
                 "the directory's size limit keeps the watch from listing every entry, so the \
                  first change to each of the rest drops the whole cache, and so does a break"
             );
@@ -136,8 +133,10 @@ impl CatchUp<'_> {
     ) -> Result<bool, Failure> {
         let mut differences = Differences::default();
         let visit = |entry: Entry, body: &[u8]| differences.include(&entry, body, listing, self);
-        let is_whole =
-            self.visit_entries(connection, &watched_attributes(self.protocol), visit).await?;
+        let is_whole = self
+            .source
+            .visit_entries(connection, &watched_attributes(self.source.protocol), visit)
+            .await?;
 
         let gone: Vec<_> = listing.keys().filter(|key| !differences.seen.contains(key)).collect();
         if !is_whole || differences.is_over_limit() || gone.len() > MAX_CHANGED_ENTRIES {
@@ -164,7 +163,7 @@ impl CatchUp<'_> {
 
         if differences.lacks_stamp {
             let change = self.unseen_changes(&differences.shown);
-            self.watch.invalidator.invalidate(&change, Cause::Feed { report: None });
+            self.source.watch.invalidator.invalidate(&change, Cause::Feed { report: None });
         }
         Ok(true)
     }
@@ -176,7 +175,11 @@ impl CatchUp<'_> {
             state.add_values(id, Values::Any);
         }
         // An empty view says that what this identity is shown has been compared already.
-        state.views.push(View { partition: self.watch.partition, dn: 0, attributes: Vec::new() });
+        state.views.push(View {
+            partition: self.source.watch.partition,
+            dn: 0,
+            attributes: Vec::new(),
+        });
 
         let mut change = EntryChange::modified(Subject::Any, vec![(Selector::Unseen, Delta::ANY)]);
         change.state = Some(state);
@@ -191,8 +194,8 @@ impl CatchUp<'_> {
         listing: &Listing,
     ) -> Vec<Partition> {
         let mut covered = Vec::new();
-        for identity in self.watch.partitions.identities() {
-            if identity.partition == self.watch.partition {
+        for identity in self.source.watch.partitions.identities() {
+            if identity.partition == self.source.watch.partition {
                 continue;
             }
 
@@ -201,7 +204,7 @@ impl CatchUp<'_> {
                 Ok(false) | Err(_) => {
                     let name = identity.name.as_ref().map_or(&b"anonymous"[..], |it| it.text());
                     info!(
-                        base = self.watch.base,
+                        base = self.source.watch.base,
                         identity = ?ldap::excerpt(name),
                         "the watch's lifetimes do not apply to an identity that sees other \
                          entries, or cannot list its own"
@@ -219,7 +222,7 @@ impl CatchUp<'_> {
         own_connection: &mut Connection,
         listing: &Listing,
     ) -> Result<bool, Failure> {
-        let mut connection = self.watch.connect(partition, self.server).await?;
+        let mut connection = self.source.connect(partition).await?;
         let mut unlisted = Vec::new();
         let visit = |entry: Entry, _: &[u8]| {
             if listing.get(Listing::key_of(entry.dn)).is_none()
@@ -228,7 +231,7 @@ impl CatchUp<'_> {
                 unlisted.push(entry.dn.to_vec());
             }
         };
-        let is_whole = self.visit_entries(&mut connection, &[NO_ATTRIBUTES], visit).await?;
+        let is_whole = self.source.visit_entries(&mut connection, &[NO_ATTRIBUTES], visit).await?;
         connection.close();
         if !is_whole || unlisted.len() > MAX_SECOND_LOOKS {
             return Ok(false);
@@ -247,28 +250,16 @@ impl CatchUp<'_> {
         Ok(true)
     }
 
-    /// Calls `visit` with each entry under the base, and its body, for some more than once. Tells
-    /// whether those were all.
-    async fn visit_entries(
-        &self,
-        connection: &mut Connection,
-        attributes: &[&str],
-        visit: impl FnMut(Entry, &[u8]),
-    ) -> Result<bool, Failure> {
-        let reader = SubtreeReader { base: self.base, attributes, protocol: self.protocol };
-        reader.read(connection, visit).await
-    }
-
     /// Applies the `reading` of one difference, which the digest `report` tells from the others.
     async fn apply(&self, reading: Reading, listing: &mut Listing, report: Digest) {
-        self.watch.apply(reading, listing, self.protocol, report);
+        self.source.apply(reading, listing, report);
 
         // The fleet's queue must get the chance to drain.
         tokio::task::yield_now().await;
     }
 
     fn report_reader<'a>(&'a self, listing: &'a Listing) -> ReportReader<'a> {
-        self.watch.listing_reader(listing, self.schema, self.protocol, self.server)
+        self.source.listing_reader(listing, self.schema)
     }
 }
 
@@ -284,7 +275,12 @@ impl Differences {
         self.shown
             .extend(attributes.iter().filter(|it| it.attribute.is_known).map(|it| it.attribute.id));
 
-        let now = Listed::of(entry, &attributes, catch_up.protocol.id_attribute(), catch_up.schema);
+        let now = Listed::of(
+            entry,
+            &attributes,
+            catch_up.source.protocol.id_attribute(),
+            catch_up.schema,
+        );
         if listing.get(key).is_none_or(|listed| listed.digest != now.digest) {
             self.changed_bytes += body.len();
             self.changed.push(body.to_vec());

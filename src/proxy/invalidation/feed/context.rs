@@ -14,7 +14,7 @@ use crate::proxy::invalidation::invalidator::{Cause, Invalidator};
 use crate::proxy::invalidation::reader::ALL_ATTRIBUTES;
 use crate::proxy::invalidation::schema::Schema;
 use crate::proxy::partitions::Partitions;
-use crate::upstream::{Connection, Failure, ServerId, Servers};
+use crate::upstream::{Connection, Failure, ServerId, Servers, SubtreeReader};
 
 /// What following one feed needs.
 pub struct Watch {
@@ -35,68 +35,18 @@ pub struct Watch {
     pub invalidator: Arc<Invalidator>,
 }
 
+/// The server and the protocol by which a watch gets its reports and lists its entries.
+#[derive(Clone, Copy)]
+pub(super) struct Source<'a> {
+    pub watch: &'a Watch,
+    pub protocol: Protocol,
+    /// The DN under which the feed reports.
+    pub base: &'a [u8],
+    /// The server that the feed comes from.
+    pub server: ServerId,
+}
+
 impl Watch {
-    /// Returns the reader for one report from `server`.
-    pub(super) fn report_reader<'a>(
-        &'a self,
-        listing: &'a Listing,
-        schema: &'a Schema,
-        protocol: Protocol,
-        server: ServerId,
-    ) -> ReportReader<'a> {
-        let reader = self.invalidator.reader(schema, &self.partitions, server);
-        ReportReader {
-            listing,
-            protocol,
-            partition: self.partition,
-            reader,
-            is_catching_up: false,
-            is_prompt: false,
-        }
-    }
-
-    /// Returns the reader for one difference between `listing` and a newer one from `server`.
-    pub(super) fn listing_reader<'a>(
-        &'a self,
-        listing: &'a Listing,
-        schema: &'a Schema,
-        protocol: Protocol,
-        server: ServerId,
-    ) -> ReportReader<'a> {
-        ReportReader {
-            is_catching_up: true,
-            ..self.report_reader(listing, schema, protocol, server)
-        }
-    }
-
-    /// Opens a connection as the identity of `partition`. It must lead to `server`, from which the
-    /// feed comes.
-    pub(super) async fn connect(
-        &self,
-        partition: Partition,
-        server: ServerId,
-    ) -> Result<Connection, Failure> {
-        let moved = || Failure::lost("requests have moved to another upstream");
-        let connection = self.partitions.pool(partition).ok_or_else(moved)?.connect().await?;
-        if connection.server == server { Ok(connection) } else { Err(moved()) }
-    }
-
-    /// Invalidates for the `reading` of one report, and updates `listing`. `report` is what
-    /// [`identify`] returns for it.
-    pub(super) fn apply(
-        &self,
-        reading: Reading,
-        listing: &mut Listing,
-        protocol: Protocol,
-        report: Digest,
-    ) {
-        if let Some(change) = &reading.change {
-            let report = digest([self.memory.id, report].map(u64::to_be_bytes));
-            self.invalidator.invalidate(change, Cause::Feed { report: Some(report) });
-        }
-        reading.update.apply(listing, protocol);
-    }
-
     /// Tells whether another proxy that shares this one's Redis is following the same feed. Its
     /// changes are then in the fleet's log, so this one has missed nothing.
     pub(super) async fn is_followed_by_another_replica(&self) -> bool {
@@ -104,6 +54,55 @@ impl Watch {
             Some(fleet) => fleet.has_other_follower(self.memory.id).await,
             None => false,
         }
+    }
+}
+
+impl<'a> Source<'a> {
+    /// Returns the reader for one report.
+    pub fn report_reader(self, listing: &'a Listing, schema: &'a Schema) -> ReportReader<'a> {
+        let Self { watch, protocol, server, .. } = self;
+        ReportReader {
+            listing,
+            protocol,
+            partition: watch.partition,
+            reader: watch.invalidator.reader(schema, &watch.partitions, server),
+            is_catching_up: false,
+            is_prompt: false,
+        }
+    }
+
+    /// Returns the reader for one difference between `listing` and a newer one.
+    pub fn listing_reader(self, listing: &'a Listing, schema: &'a Schema) -> ReportReader<'a> {
+        ReportReader { is_catching_up: true, ..self.report_reader(listing, schema) }
+    }
+
+    /// Opens a connection as the identity of `partition`. It must lead to the feed's server.
+    pub async fn connect(self, partition: Partition) -> Result<Connection, Failure> {
+        let moved = || Failure::lost("requests have moved to another upstream");
+        let connection = self.watch.partitions.pool(partition).ok_or_else(moved)?.connect().await?;
+        if connection.server == self.server { Ok(connection) } else { Err(moved()) }
+    }
+
+    /// Calls `visit` with each entry under the base, and its body, for some more than once. Tells
+    /// whether those were all.
+    pub async fn visit_entries(
+        self,
+        connection: &mut Connection,
+        attributes: &[&str],
+        visit: impl FnMut(Entry, &[u8]),
+    ) -> Result<bool, Failure> {
+        let reader = SubtreeReader { base: self.base, attributes, protocol: self.protocol };
+        reader.read(connection, visit).await
+    }
+
+    /// Invalidates for the `reading` of one report, and updates `listing`. `report` is what
+    /// [`identify`] returns for it.
+    pub fn apply(self, reading: Reading, listing: &mut Listing, report: Digest) {
+        if let Some(change) = &reading.change {
+            let report = digest([self.watch.memory.id, report].map(u64::to_be_bytes));
+            self.watch.invalidator.invalidate(change, Cause::Feed { report: Some(report) });
+        }
+        reading.update.apply(listing, self.protocol);
     }
 }
 

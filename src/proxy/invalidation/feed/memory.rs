@@ -10,7 +10,7 @@ use super::listing::Listing;
 use crate::cache::{FeedLiveness, Partition};
 use crate::clock::{Time, put_duration, take_duration};
 use crate::ldap::Dn;
-use crate::proxy::invalidation::codec::{put_list, take_list, take_u64};
+use crate::proxy::invalidation::codec::{put_list, take_list, take_partition, take_u64};
 use crate::proxy::invalidation::hash::{Digest, digest};
 
 /// The lasting state of the watch of one subtree by one identity.
@@ -71,7 +71,7 @@ impl WatchMemory {
         take_u64(bytes).filter(|id| *id == self.id)?;
         let followed_until = saved_at - take_duration(bytes)?;
         let alive_times = take_list(bytes, |bytes| {
-            Some((Partition(take_u64(bytes)?.to_be_bytes()), saved_at - take_duration(bytes)?))
+            Some((take_partition(bytes)?, saved_at - take_duration(bytes)?))
         })?;
         let listing = Some(Listing::decode(bytes)?);
 

@@ -10,9 +10,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::announcer::Announcer;
-use super::audit::{Audit, AuditSchedule};
+use super::audit::AuditSchedule;
 use super::catch_up::CatchUp;
-use super::context::{Watch, identify, watched_attributes};
+use super::context::{Source, Watch, identify, watched_attributes};
 use super::listing::Listing;
 use super::memory::Progress;
 use crate::cache::FeedLiveness;
@@ -40,10 +40,7 @@ const MIN_WAIT_WHEN_PROMPT: Duration = Duration::from_millis(1);
 
 /// One connection of a feed.
 pub struct Session<'a> {
-    watch: &'a Watch,
-    protocol: Protocol,
-    /// The DN under which the feed reports.
-    base: &'a [u8],
+    source: Source<'a>,
     feed: Feed,
     /// The messages that have been read and not yet dealt with, and the bytes that they take.
     backlog: VecDeque<FeedMessage>,
@@ -82,8 +79,8 @@ impl<'a> Session<'a> {
         let feed =
             Feed::start(connection, protocol, base, &attributes, watch.servers.timeout).await?;
 
-        let mut session =
-            Self { watch, protocol, base, feed, backlog: VecDeque::new(), backlog_size: 0 };
+        let source = Source { watch, protocol, base, server: feed.server };
+        let mut session = Self { source, feed, backlog: VecDeque::new(), backlog_size: 0 };
         while session.read_ahead(TIME_TO_CONFIRM).await? {}
         Ok(session)
     }
@@ -100,7 +97,7 @@ impl<'a> Session<'a> {
             on_running();
 
             let announcer = Announcer::default();
-            let watch = self.watch;
+            let watch = self.source.watch;
             tokio::select! {
                 result = self.read_reports(&mut running, &announcer) => result?,
                 never = announcer.run(watch) => match never {},
@@ -114,17 +111,10 @@ impl<'a> Session<'a> {
         progress: &'p mut Progress,
         cookie: &[u8],
     ) -> Result<Running<'p>, Failure> {
-        let watch = self.watch;
+        let watch = self.source.watch;
         let began = Time::now();
         let schema = watch.invalidator.current_schema(watch.servers.timeout).await;
-        let catch_up = CatchUp {
-            watch,
-            schema: &schema,
-            protocol: self.protocol,
-            base: self.base,
-            server: self.feed.server,
-            cookie,
-        };
+        let catch_up = CatchUp { source: self.source, schema: &schema, cookie };
 
         let earlier_count = self.backlog.len();
         let put_aside = async {
@@ -157,11 +147,9 @@ impl<'a> Session<'a> {
         running: &mut Running<'_>,
         announcer: &Announcer,
     ) -> Result<(), Failure> {
-        let watch = self.watch;
+        let watch = self.source.watch;
         announcer.note_alive(running.progress.followed_until);
-        let audit =
-            Audit { watch, protocol: self.protocol, base: self.base, server: self.feed.server };
-        let mut audits = AuditSchedule::new(audit);
+        let mut audits = AuditSchedule::new(self.source);
 
         // Replication between the directory's servers lags, so the feed must come from the server
         // that answers the fetches.
@@ -177,7 +165,7 @@ impl<'a> Session<'a> {
                     continue;
                 }
                 findings = audits.next(listing) => {
-                    audit.apply(findings, listing).await;
+                    findings.apply(self.source, listing).await;
                     continue;
                 }
             };
@@ -221,7 +209,7 @@ impl<'a> Session<'a> {
     async fn next_message(&mut self) -> Result<FeedMessage, Failure> {
         match self.take_from_backlog() {
             Some(message) => Ok(message),
-            None => self.feed.next(self.watch.check_interval).await,
+            None => self.feed.next(self.source.watch.check_interval).await,
         }
     }
 
@@ -232,19 +220,19 @@ impl<'a> Session<'a> {
         listing: &mut Listing,
         timing: Timing,
     ) -> bool {
-        let watch = self.watch;
+        let source = self.source;
         let body = report.body();
-        let schema = watch.invalidator.current_schema(READ_TIMEOUT).await;
+        let schema = source.watch.invalidator.current_schema(READ_TIMEOUT).await;
 
-        let mut reader = watch.report_reader(listing, &schema, self.protocol, self.feed.server);
+        let mut reader = source.report_reader(listing, &schema);
         reader.is_prompt = timing == Timing::Prompt;
         if timing == Timing::Lagging {
             reader.reader.stop_reading();
         }
-        let reading = reader.read(self.protocol.report(body)).await;
+        let reading = reader.read(source.protocol.report(body)).await;
         let needs_catch_up = reading.needs_catch_up;
 
-        watch.apply(reading, listing, self.protocol, identify(body));
+        source.apply(reading, listing, identify(body));
 
         if let Some(cookie) = feed::cookie(body) {
             listing.cookie = cookie.to_vec();

@@ -131,7 +131,7 @@ impl Attribute {
             DNS_ATTRIBUTES.iter().any(|attribute| attribute.eq_ignore_ascii_case(name))
         };
         Self {
-            id: short_hash([&own.names[0]]),
+            id: oid_hash(own),
             kind,
             matching,
             // Active Directory's `anr` stands for many attributes.
@@ -166,6 +166,11 @@ impl Attribute {
     pub fn is_link(self) -> bool {
         self.kind == Kind::Link
     }
+}
+
+/// Hashes a definition's OID, which is the first of its names.
+pub(super) fn oid_hash(definition: &Definition) -> u32 {
+    short_hash([&definition.names[0]])
 }
 
 /// Returns how values of this syntax and equality rule can be hashed. Active Directory names no

@@ -5,7 +5,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::attribute::{Attribute, AttributeId, Matching};
+use super::attribute::{Attribute, AttributeId, Matching, oid_hash};
 use super::names;
 use crate::cache::Partition;
 use crate::ldap::{Definition, Dn, value_skeleton};
@@ -302,11 +302,6 @@ impl Aliases {
     pub fn may_lie_below(&self, name: NameHash) -> bool {
         self.may_be_anywhere || self.ancestors.contains(&name)
     }
-}
-
-/// Hashes a definition's OID, which is the first of its names.
-fn oid_hash(definition: &Definition) -> u32 {
-    short_hash([&definition.names[0]])
 }
 
 /// Returns each definition under each of its names and under its OID.

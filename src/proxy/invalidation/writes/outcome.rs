@@ -7,8 +7,6 @@ use crate::ldap;
 const SUCCESS: i64 = 0;
 /// The result code of a referral.
 const REFERRAL: i64 = 10;
-/// The result codes timeLimitExceeded, sizeLimitExceeded and adminLimitExceeded.
-const LIMIT_CODES: [i64; 3] = [3, 4, 11];
 /// The result codes with which a server refuses a tree delete before it looks at any entry.
 const EARLY_REFUSAL_CODES: [i64; 6] = [
     2,  // protocolError
@@ -59,10 +57,10 @@ impl Write {
             _ if code == SUCCESS && self.is_empty_modify => WriteOutcome::Touched,
             _ if code == SUCCESS => WriteOutcome::Applied,
             _ if code == REFERRAL => WriteOutcome::Referred,
-            Operation::TreeDelete if LIMIT_CODES.contains(&code) => WriteOutcome::PartlyApplied,
+            Operation::TreeDelete if ldap::is_cut_off(response) => WriteOutcome::PartlyApplied,
             Operation::TreeDelete if EARLY_REFUSAL_CODES.contains(&code) => WriteOutcome::Refused,
             Operation::TreeDelete => WriteOutcome::Unknown,
-            _ if may_have_lost_track(code) => WriteOutcome::Unknown,
+            _ if ldap::is_cut_off(response) || may_have_lost_track(code) => WriteOutcome::Unknown,
             _ if CONTRADICTION_CODES.contains(&code) => WriteOutcome::Contradicted,
             _ => WriteOutcome::Refused,
         }
@@ -70,7 +68,8 @@ impl Write {
 }
 
 /// Tells whether a result code is one that a chaining server gives when it has lost track of a
-/// write: a limit, unavailable (52), other (80), or a code of its client library (81 to 91).
+/// write, besides a limit: unavailable (52), other (80), or a code of its client library (81 to
+/// 91).
 fn may_have_lost_track(code: i64) -> bool {
-    LIMIT_CODES.contains(&code) || matches!(code, 52 | 80..=91)
+    matches!(code, 52 | 80..=91)
 }
