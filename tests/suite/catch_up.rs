@@ -1,6 +1,7 @@
 //! A watch catches up with the changes that it has missed, and drops everything only if it cannot.
 
-use crate::spared::*;
+use crate::company::*;
+use crate::routes::*;
 use crate::support::request::*;
 use crate::support::*;
 use crate::watch::{FOLLOWING, slapd_without_whole_listing, watch};
@@ -26,10 +27,7 @@ fn a_break_without_changes_drops_nothing_even_after_earlier_changes() {
 
 #[test]
 fn changes_while_the_proxy_is_stopped_are_seen_and_the_snapshots_bystanders_still_hit() {
-    let mut site = Route::ThroughProxy.site(company(), "");
-    let settings = format!("{}{WATCH}", with_snapshot(&site));
-    site.restart(&settings);
-    site.proxy.await_log(FOLLOWING, 1);
+    let (mut site, settings) = site_with_snapshot_and_watch();
     let cached = Reader::of(&site).cache(&altered(), &bystanders());
 
     site.proxy.final_counts();
@@ -41,10 +39,7 @@ fn changes_while_the_proxy_is_stopped_are_seen_and_the_snapshots_bystanders_stil
 
 #[test]
 fn a_restart_without_changes_keeps_the_whole_snapshot() {
-    let mut site = Route::ThroughProxy.site(company(), "");
-    let settings = format!("{}{WATCH}", with_snapshot(&site));
-    site.restart(&settings);
-    site.proxy.await_log(FOLLOWING, 1);
+    let (mut site, settings) = site_with_snapshot_and_watch();
     let cached = Reader::of(&site).cache(&[], &with_bystanders(&altered()));
 
     site.restart(&settings);
@@ -118,19 +113,35 @@ pub const WATCH: &str = "[[watch]]\nbase = 'dc=example,dc=org'\n";
 
 /// Makes the next feed that connects wait for `Tap::release` before it can start.
 pub fn hold_the_next_feed(tap: &Tap) {
+    // A watch that connects first asks which controls the server supports.
     tap.inject("supportedControl", 1, Fault::Hold);
 }
 
 /// Cuts the feed, runs `work` before the proxy has another, and waits until that has caught up.
 pub fn during_a_break(site: &Site, work: impl FnOnce()) {
-    let starts = site.proxy.lines_with(FOLLOWING).len();
-    hold_the_next_feed(&site.tap);
-    site.tap.cut_all();
-    site.tap.await_held(1);
+    during_a_break_of(&site.proxy, &site.tap, work);
+}
+
+/// Does the same as [`during_a_break`], for a `proxy` whose feed comes through `tap`.
+pub fn during_a_break_of(proxy: &Proxy, tap: &Tap, work: impl FnOnce()) {
+    let starts = proxy.lines_with(FOLLOWING).len();
+    hold_the_next_feed(tap);
+    tap.cut_all();
+    tap.await_held(1);
 
     work();
-    site.tap.release();
-    site.proxy.await_log(FOLLOWING, starts + 1);
+    tap.release();
+    proxy.await_log(FOLLOWING, starts + 1);
+}
+
+/// Starts a site in front of a `company` with a snapshot and a watch, and waits for its feed. Also
+/// returns its settings.
+fn site_with_snapshot_and_watch() -> (Site, String) {
+    let mut site = Route::ThroughProxy.site(company(), "");
+    let settings = format!("{}{WATCH}", with_snapshot(&site));
+    site.restart(&settings);
+    site.proxy.await_log(FOLLOWING, 1);
+    (site, settings)
 }
 
 /// Returns settings with long lifetimes and a snapshot, but without a watch.

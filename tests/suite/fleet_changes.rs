@@ -1,8 +1,9 @@
 //! A fleet shares narrow changes, and keeps its log readable for replicas of earlier releases.
 
 use crate::catch_up::WATCH;
+use crate::company::*;
 use crate::fleet::{Fleet, event, surname};
-use crate::spared::*;
+use crate::routes::*;
 use crate::support::request::*;
 use crate::support::*;
 use crate::watch::FOLLOWING;

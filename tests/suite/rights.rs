@@ -1,4 +1,5 @@
-//! Nobody without the right to write can empty the cache, and what a write may have done is dropped.
+//! Nobody without the right to write can empty the cache, and what a write may have done is
+//! dropped.
 
 use crate::fleet::{Fleet, event, heard_by};
 use crate::support::request::*;
@@ -132,7 +133,7 @@ fn successes_that_need_no_rights_drop_only_what_they_touch() {
 
     bob.succeed(&extended("1.3.6.1.1.21.1", None));
     bob.succeed(&delete(ANN).control("1.3.6.1.1.21.2", true, Some(Vec::new())));
-    let empty_modify = Request::new(0x66, &[ber::string(ANN), ber::nested(0x30, &[])]);
+    let empty_modify = modify(ANN, &[]);
     let queued = empty_modify.clone().control("1.3.6.1.1.21.2", true, Some(Vec::new()));
     assert_eq!(bob.ask(&queued).code(), 53);
     let rollback = ber::nested(0x30, &[ber::element(0x01, [0]), ber::string("")]);

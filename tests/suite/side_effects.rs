@@ -1,7 +1,8 @@
 //! Promise 4 where the directory changes more than a request says, or changes an entry although the
 //! request fails. `interop` has the effects that only 389 DS and Samba have.
 
-use crate::spared::*;
+use crate::company::*;
+use crate::routes::*;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -227,7 +228,7 @@ fn an_answer_that_is_fetched_before_refint_has_repaired_it_does_not_last() {
 
 #[test]
 fn a_change_to_a_sort_key_reorders_an_answer_that_neither_shows_nor_tests_it() {
-    for route in [Route::ThroughProxy, Route::UnderWatch] {
+    for route in ROUTES {
         let site = route.site(company(), "");
         let sorted = search(PEOPLE, "(|(uid=ann)(uid=bob))").attributes("uid").sorted_by("cn");
         assert_eq!(site.ask(&sorted).dns(), [ANN, BOB]);
@@ -239,7 +240,7 @@ fn a_change_to_a_sort_key_reorders_an_answer_that_neither_shows_nor_tests_it() {
 
 #[test]
 fn a_rename_that_changes_only_the_letter_case_reaches_the_references() {
-    for route in [Route::ThroughProxy, Route::UnderWatch] {
+    for route in ROUTES {
         let slapd = company();
         slapd.admin().succeed(&replace(ANN, "seeAlso", &[&person("fay")]));
         let site = route.site(slapd, "");
@@ -254,7 +255,7 @@ fn a_rename_that_changes_only_the_letter_case_reaches_the_references() {
 
 #[test]
 fn any_change_alters_the_suffixs_context_csn() {
-    for route in [Route::ThroughProxy, Route::UnderWatch] {
+    for route in ROUTES {
         let site = route.site(company(), "");
         let altered = [read(SUFFIX).attributes("contextCSN")];
         route.check(&site, &replace(ANN, "sn", &["new"]), &altered, &[read(SUFFIX)]);

@@ -1,6 +1,5 @@
 //! The change feed. `interop` runs the same changes against the other directories.
 
-use crate::spared::Additions;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -79,8 +78,7 @@ fn a_user_without_rights_who_touches_a_parent_or_an_alias_drops_no_bystander() {
     let before = site.proxy.lines_with("feed invalidates").len();
     let mut bob = site.slapd.client().bound_as(BOB);
     for dn in [SUFFIX, PEOPLE, "cn=boss,ou=groups,dc=example,dc=org"] {
-        let empty_modify = Request::new(0x66, &[ber::string(dn), ber::nested(0x30, &[])]);
-        bob.succeed(&empty_modify.control(MANAGE_DSA_IT, false, None));
+        bob.succeed(&modify(dn, &[]).control(MANAGE_DSA_IT, false, None));
     }
     site.proxy.await_log("feed invalidates", before + 3);
     assert!(site.is_hit(&bystander));

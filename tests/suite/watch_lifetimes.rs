@@ -4,7 +4,8 @@
 //! Here the ordinary lifetimes are a second, and the watch's are an hour.
 
 use crate::catch_up::{during_a_break, hold_the_next_feed};
-use crate::spared::{Additions, Reader, find};
+use crate::company::find;
+use crate::routes::Reader;
 use crate::support::request::*;
 use crate::support::*;
 use crate::watch::FOLLOWING;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::directory::LiveDirectory;
 use crate::support::protocol::tag;
-use crate::support::{ADMIN_SIDE, Proxy, Redis, Tap, eventually, sleep_ms};
+use crate::support::{ADMIN_SIDE, LONG_LIFETIMES, Proxy, Redis, Tap, eventually, sleep_ms};
 
 /// How long a proxy is given to count an invalidation for a direct change.
 const FEED_PATIENCE: Duration = Duration::from_secs(1);
@@ -48,8 +48,7 @@ impl Proxies {
             Layout::Fleet { replicas } => (replicas, Some(Redis::start())),
         };
 
-        let mut settings =
-            format!("[cache]\ndefault_ttl = '1h'\nnegative_ttl = '1h'\n{ADMIN_SIDE}");
+        let mut settings = format!("{LONG_LIFETIMES}{ADMIN_SIDE}");
         settings += &directory.public_table();
         if route == Route::Direct {
             settings += &directory.watch_table();

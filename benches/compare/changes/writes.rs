@@ -10,19 +10,7 @@ use super::entries::{
 };
 use crate::dataset::zipf_picker;
 use crate::support::Request;
-use crate::support::ber::{element, nested, number, string};
-use crate::support::protocol::tag;
-use crate::support::request::{attribute, delete, extended, rename, replace};
-
-/// The OID of the Password Modify operation (RFC 3062).
-const PASSWORD_MODIFY: &str = "1.3.6.1.4.1.4203.1.11.1";
-// The tags of its fields.
-const USER_IDENTITY: u8 = 0x80;
-const NEW_PASSWORD: u8 = 0x82;
-
-// The operations in a modify.
-const ADD_VALUES: u32 = 0;
-const DELETE_VALUES: u32 = 1;
+use crate::support::request::{delete, join, leave, password_modify, rename, replace};
 
 /// A row of the table.
 #[derive(Clone, Copy, PartialEq)]
@@ -202,8 +190,8 @@ impl Planner {
 
 /// Takes a member out of a group, or puts anyone else in. Returns that write, and what undoes it.
 fn join_or_leave(product: Product, user: &mut User, group: usize) -> (Write, Vec<Write>) {
-    let join = change_member(product, group, ADD_VALUES, &user.name);
-    let leave = change_member(product, group, DELETE_VALUES, &user.name);
+    let join = change_member(product, group, join, &user.name);
+    let leave = change_member(product, group, leave, &user.name);
 
     if user.groups.contains(&group) {
         user.groups.retain(|&other| other != group);
@@ -214,12 +202,14 @@ fn join_or_leave(product: Product, user: &mut User, group: usize) -> (Write, Vec
     }
 }
 
-/// Builds the modify that adds or deletes one value of a group's `member`.
-fn change_member(product: Product, group: usize, operation: u32, name: &str) -> Write {
-    let member = attribute("member", &[user_dn(product, name)]);
-    let change = nested(tag::SEQUENCE, &[number(tag::ENUMERATED, operation), member]);
-    let fields = [string(group_dn(product, group)), nested(tag::SEQUENCE, &[change])];
-    Write::Plain(Request::new(tag::MODIFY_REQUEST, &fields))
+/// Builds the `change` of a group's `member` for the user `name`, which is `join` or `leave`.
+fn change_member(
+    product: Product,
+    group: usize,
+    change: fn(&str, &str) -> Request,
+    name: &str,
+) -> Write {
+    Write::Plain(change(&group_dn(product, group), &user_dn(product, name)))
 }
 
 /// Builds a Password Modify. Samba has none, and gets a modify of `unicodePwd`.
@@ -227,8 +217,7 @@ fn set_password(product: Product, dn: &str, password: &str) -> Write {
     if product == Product::Samba {
         return Write::Plain(replace(dn, "unicodePwd", &[unicode_password(password)]));
     }
-    let fields = [element(USER_IDENTITY, dn), element(NEW_PASSWORD, password)];
-    Write::Plain(extended(PASSWORD_MODIFY, Some(nested(tag::SEQUENCE, &fields))))
+    Write::Plain(password_modify(Some(dn), password))
 }
 
 /// Builds the delete of a user.
@@ -249,7 +238,7 @@ fn restore_user(product: Product, number: usize, user: &User) -> Vec<Write> {
         writes.push(rename_user(product, &uid(number), &user.name));
     }
     for &group in &user.groups {
-        writes.push(change_member(product, group, ADD_VALUES, &user.name));
+        writes.push(change_member(product, group, join, &user.name));
     }
     writes
 }

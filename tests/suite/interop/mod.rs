@@ -109,7 +109,8 @@ pub fn hits(proxy: &Proxy) -> usize {
     proxy.lines_with("outcome=\"hit\"").len()
 }
 
-fn log_in(port: u16, [name, password]: &[String; 2]) -> Client {
+/// Connects to a loopback port, and binds.
+pub fn log_in(port: u16, [name, password]: &[String; 2]) -> Client {
     let mut client = Client::connect(port);
     client.succeed(&bind(name, password));
     client

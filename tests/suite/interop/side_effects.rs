@@ -1,7 +1,8 @@
 //! Promise 4 where 389 DS or Samba changes more than a write says.
 
 use super::{Directory, Kind, log_in};
-use crate::spared::{LONG_LIFETIMES, Reader, find, join, leave};
+use crate::company::find;
+use crate::routes::Reader;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -77,10 +78,18 @@ fn a_class_of_service_template_changes_the_entries_that_it_covers() {
     let definition = format!("cn=definition,{unit}");
 
     let mut admin = directory.admin();
-    // The server overlooks a change that comes while it is taking up the one before.
-    let assert_seen = |directory, change: &Request, altered: &[Request]| {
-        sleep_ms(300);
-        assert_seen(directory, change, altered);
+    // The server overlooks a change that comes while it is taking up the one before, until the
+    // definition is touched. That is done directly, so the proxy learns nothing from it.
+    let assert_seen = |directory: &Directory, change: &Request, altered: &[Request]| {
+        let mut admin = directory.admin();
+        let before = admin.ask(&altered[0]);
+        assert_seen_after(directory, change, altered, || {
+            eventually("the server takes up the template", || {
+                admin.succeed(&replace(&definition, "description", &["touched"]));
+                sleep_ms(50);
+                admin.ask(&altered[0]) != before
+            });
+        });
     };
     let rule = "(targetattr=\"*\")(version 3.0; acl \"all\"; \
                 allow (read, search) userdn=\"ldap:///anyone\";)";
@@ -117,6 +126,17 @@ fn a_class_of_service_template_changes_the_entries_that_it_covers() {
 /// Caches the searches in a new proxy and writes through it. It must then give the new answers.
 #[track_caller]
 fn assert_seen(directory: &Directory, change: &Request, altered: &[Request]) {
+    assert_seen_after(directory, change, altered, || {});
+}
+
+/// Does the same as [`assert_seen`], and runs `settle` between the write and the check.
+#[track_caller]
+fn assert_seen_after(
+    directory: &Directory,
+    change: &Request,
+    altered: &[Request],
+    settle: impl FnOnce(),
+) {
     let proxy = directory.proxy(&format!("{ADMIN_SIDE}{LONG_LIFETIMES}"));
     let proxied = directory.reader_at(proxy.port);
     let mut reader = Reader { proxy: &proxy, proxied, direct: directory.reader_at(directory.port) };
@@ -124,6 +144,7 @@ fn assert_seen(directory: &Directory, change: &Request, altered: &[Request]) {
     println!("making the change {change:?}");
     let cached = reader.cache(altered, &[]);
     log_in(proxy.port, &directory.admin).succeed(change);
+    settle();
     match directory.kind {
         // It takes up a class of service only after the result.
         Kind::Ds389 => reader.await_current(&cached),

@@ -5,17 +5,17 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use super::answers::{is_same, is_same_but_for_spelling_of_groups, readable};
-use super::directory::{Subtree, log_in};
+use super::directory::Subtree;
 use super::random_writes;
 use super::reader::Reader;
 use super::script::{self, Case, Dependent};
 use super::searches::{self, Search};
 use super::vocabulary::Picker;
 use super::write::Write;
-use crate::interop::Kind;
+use crate::catch_up::during_a_break_of;
+use crate::interop::{Kind, log_in};
 use crate::support::protocol::code;
-use crate::support::{Answer, Client, Fault, Proxy, Tap, eventually, sleep_ms};
-use crate::watch::FOLLOWING;
+use crate::support::{Answer, Client, Proxy, Tap, eventually, sleep_ms};
 
 /// The least share of the lookups after writes that must be hits.
 const MIN_HIT_SHARE: f64 = 0.5;
@@ -205,17 +205,10 @@ impl<'a> Checker<'a> {
             return self.compare(dependents, !matches!(self.route, Route::ThroughProxy));
         };
 
-        // A watch that connects again first asks which controls the server supports.
-        let connections = self.proxies[0].lines_with(FOLLOWING).len();
-        tap.inject("supportedControl", 1, Fault::Hold);
-        tap.cut_all();
-        tap.await_held(1);
-
-        make_writes(self);
-        self.await_repairs();
-
-        tap.release();
-        self.proxies[0].await_log(FOLLOWING, connections + 1);
+        during_a_break_of(self.proxies[0], tap, || {
+            make_writes(self);
+            self.await_repairs();
+        });
         self.readers.iter_mut().for_each(|reader| reader.reconnect(self.proxies));
         self.compare(dependents, false);
     }

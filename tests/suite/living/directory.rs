@@ -3,9 +3,9 @@
 use super::vocabulary::{PERMANENT_MEMBER, RANDOM, ROOT};
 use super::write::{Operation, Write};
 use super::{random_writes, script};
-use crate::interop::Kind;
+use crate::interop::{Kind, log_in};
 use crate::support::protocol::code;
-use crate::support::request::{bind, delete, read, replace};
+use crate::support::request::{delete, read, replace};
 use crate::support::{Client, eventually, search};
 
 /// The access rules for 389 DS. Anyone can search by `employeeNumber`, and nobody can read it.
@@ -98,13 +98,6 @@ impl Drop for Subtree {
             assert!(answer.code() == code::SUCCESS || std::thread::panicking(), "{answer:?}");
         }
     }
-}
-
-/// Connects to a loopback port, and binds.
-pub fn log_in(port: u16, [name, password]: &Login) -> Client {
-    let mut client = Client::connect(port);
-    client.succeed(&bind(name, password));
-    client
 }
 
 /// Asks OpenLDAP whether any entry refers to `dn`, or to an entry below it.

@@ -27,7 +27,7 @@ use crate::watch::FOLLOWING;
 
 /// The settings that keep every answer for longer than a run, and let a run read the counters.
 pub fn settings() -> String {
-    format!("{ADMIN_SIDE}[cache]\ndefault_ttl = '1h'\nnegative_ttl = '1h'\n")
+    format!("{ADMIN_SIDE}{LONG_LIFETIMES}")
 }
 
 /// Returns the table of a watch on the whole directory. An empty `account` means anonymous.

@@ -1,9 +1,9 @@
 //! One public identity with its standing searches, which it asks of the directory and the proxies.
 
 use super::answers::is_same;
-use super::directory::{Login, Subtree, log_in};
+use super::directory::{Login, Subtree};
 use super::searches::Search;
-use crate::interop::Kind;
+use crate::interop::{Kind, log_in};
 use crate::support::{Answer, Client, Proxy, Request};
 
 /// A public identity, with a connection to the directory and one to each proxy.

@@ -3,16 +3,11 @@
 use super::vocabulary::PERMANENT_MEMBER;
 use crate::interop::Kind;
 use crate::support::Request;
-use crate::support::ber::{element, nested, number, string};
+use crate::support::ber::{element, nested, string};
 use crate::support::protocol::tag;
-use crate::support::request::{self, attribute, attribute_pairs};
+use crate::support::request::{self, attribute, attribute_pairs, modification};
 
-/// The OID of the Password Modify operation (RFC 3062).
-const PASSWORD_MODIFY: &str = "1.3.6.1.4.1.4203.1.11.1";
-
-// The optional fields of Password Modify and of a modify DN.
-const USER_IDENTITY: u8 = 0x80;
-const NEW_PASSWORD: u8 = 0x82;
+/// The tag of the optional field of a modify DN.
 const NEW_SUPERIOR: u8 = 0x80;
 
 /// One request that changes the directory.
@@ -94,13 +89,9 @@ impl Write {
 
     /// Builds a modify.
     pub fn modify(dn: &str, changes: &[Change]) -> Self {
-        let encode = |(operation, name, values): &Change| {
-            let operation = number(tag::ENUMERATED, *operation as u32);
-            nested(tag::SEQUENCE, &[operation, attribute(name, values)])
-        };
-        let list = nested(tag::SEQUENCE, &changes.iter().map(encode).collect::<Vec<_>>());
-
-        let request = Request::new(tag::MODIFY_REQUEST, &[string(dn), list]);
+        let encode =
+            |(operation, name, values): &Change| modification(*operation as u32, name, values);
+        let request = request::modify(dn, &changes.iter().map(encode).collect::<Vec<_>>());
         Self { request, description: format!("modify {dn}: {changes:?}"), removed_dn: None }
     }
 
@@ -111,8 +102,7 @@ impl Write {
             return Self::change(dn, Operation::Replace, "userPassword", &[password]);
         }
 
-        let fields = [element(USER_IDENTITY, dn), element(NEW_PASSWORD, password)];
-        let request = request::extended(PASSWORD_MODIFY, Some(nested(tag::SEQUENCE, &fields)));
+        let request = request::password_modify(Some(dn), password);
         Self { request, description: format!("Password Modify of {dn}"), removed_dn: None }
     }
 

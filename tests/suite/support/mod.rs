@@ -32,7 +32,7 @@ pub use pki::Pki;
 pub use proxy::Proxy;
 pub use request::{Request, search};
 pub use response::{Answer, Response};
-pub use slapd::Slapd;
+pub use slapd::{Additions, Slapd};
 pub use tap::{Fault, READ_BACK, Tap};
 
 /// The DN at the top of the test directory, whose first entries are in entries.ldif.
@@ -53,6 +53,9 @@ pub const PASSWORD: &str = "open-sesame";
 
 /// The `[admin]` table, which turns on the proxy's HTTP listener and the socket for its commands.
 pub const ADMIN_SIDE: &str = "[admin]\nhttp = '127.0.0.1:0'\nsocket = 'admin.sock'\n";
+
+/// The `[cache]` table under which no answer expires during a test.
+pub const LONG_LIFETIMES: &str = "[cache]\ndefault_ttl = '1h'\nnegative_ttl = '1h'\n";
 
 /// How long a test waits for something that should happen.
 pub const PATIENCE: Duration = Duration::from_secs(30);

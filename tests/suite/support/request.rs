@@ -26,6 +26,8 @@ const SCOPE_BASE: u32 = 0;
 const SCOPE_SUBTREE: u32 = 2;
 const DEREFERENCE_NEVER: u32 = 0;
 const DEREFERENCE_ALWAYS: u32 = 3;
+const MODIFY_ADD: u32 = 0;
+const MODIFY_DELETE: u32 = 1;
 const MODIFY_REPLACE: u32 = 2;
 const SYNC_REFRESH_AND_PERSIST: u32 = 3;
 
@@ -257,20 +259,44 @@ pub fn person(uid: &str) -> String {
 
 /// Builds a modify that replaces the values of the attribute `name`.
 pub fn replace(dn: &str, name: &str, values: &[impl AsRef<[u8]>]) -> Request {
-    let change = replacement(name, values);
-    Request::new(tag::MODIFY_REQUEST, &[string(dn), nested(tag::SEQUENCE, &[change])])
+    modify(dn, &[modification(MODIFY_REPLACE, name, values)])
 }
 
 /// Builds one modify that replaces several attributes, which are written as for `add`.
 pub fn replace_all(dn: &str, attributes: &str) -> Request {
-    let changes: Vec<_> =
-        attribute_pairs(attributes).map(|(name, value)| replacement(name, &[value])).collect();
-    Request::new(tag::MODIFY_REQUEST, &[string(dn), nested(tag::SEQUENCE, &changes)])
+    let replacement = |(name, value)| modification(MODIFY_REPLACE, name, &[value]);
+    modify(dn, &attribute_pairs(attributes).map(replacement).collect::<Vec<_>>())
 }
 
-/// Encodes the change in a modify that replaces the values of one attribute.
-fn replacement(name: &str, values: &[impl AsRef<[u8]>]) -> Vec<u8> {
-    nested(tag::SEQUENCE, &[number(tag::ENUMERATED, MODIFY_REPLACE), attribute(name, values)])
+/// Builds the modify that adds one member to a group.
+pub fn join(group: &str, member: &str) -> Request {
+    modify_values(group, "member", &[], &[member])
+}
+
+/// Builds the modify that takes one member out of a group.
+pub fn leave(group: &str, member: &str) -> Request {
+    modify_values(group, "member", &[member], &[])
+}
+
+/// Builds the modify that deletes some values of the attribute `name`, and then adds others.
+pub fn modify_values(dn: &str, name: &str, deleted: &[&str], added: &[&str]) -> Request {
+    let mut changes = Vec::new();
+    for (operation, values) in [(MODIFY_DELETE, deleted), (MODIFY_ADD, added)] {
+        if !values.is_empty() {
+            changes.push(modification(operation, name, values));
+        }
+    }
+    modify(dn, &changes)
+}
+
+/// Builds a modify from `changes`, each of which is a [`modification`].
+pub fn modify(dn: &str, changes: &[Vec<u8>]) -> Request {
+    Request::new(tag::MODIFY_REQUEST, &[string(dn), nested(tag::SEQUENCE, changes)])
+}
+
+/// Encodes one change in a modify. `operation` is its number in RFC 4511.
+pub fn modification(operation: u32, name: &str, values: &[impl AsRef<[u8]>]) -> Vec<u8> {
+    nested(tag::SEQUENCE, &[number(tag::ENUMERATED, operation), attribute(name, values)])
 }
 
 /// Splits `name: value; name: value` into names and values.
@@ -311,6 +337,16 @@ pub fn extended(oid: &str, value: Option<Vec<u8>>) -> Request {
 /// Builds the Cancel operation (RFC 3909) for the request with the message ID `id`.
 pub fn cancel(id: u32) -> Request {
     extended("1.3.6.1.1.8", Some(nested(tag::SEQUENCE, &[number(tag::INTEGER, id)])))
+}
+
+/// Builds the Password Modify operation (RFC 3062), for the entry `dn` or else for its sender.
+pub fn password_modify(dn: Option<&str>, password: &str) -> Request {
+    const USER_IDENTITY: u8 = 0x80;
+    const NEW_PASSWORD: u8 = 0x82;
+
+    let identity = dn.map(|dn| element(USER_IDENTITY, dn)).unwrap_or_default();
+    let value = nested(tag::SEQUENCE, &[identity, element(NEW_PASSWORD, password)]);
+    extended("1.3.6.1.4.1.4203.1.11.1", Some(value))
 }
 
 /// Builds the "Who am I?" operation (RFC 4532).

@@ -22,6 +22,30 @@ pub struct Slapd {
     process: Option<Child>,
 }
 
+/// Lines to add to the usual slapd.conf.
+#[derive(Default)]
+pub struct Additions<'a> {
+    /// The lines that go before the database.
+    pub global: &'a str,
+    /// The access rules that go before the usual ones.
+    pub access: &'a str,
+    /// The lines that go after the usual overlays.
+    pub overlays: &'a str,
+}
+
+impl Additions<'_> {
+    /// Starts a server with these lines and the usual entries.
+    pub fn start(&self) -> Slapd {
+        // `global` goes in last, so that no line of its own is taken for one of these places.
+        let config = include_str!("slapd.conf")
+            .replace("@SCHEMA@", concat!(env!("CARGO_MANIFEST_DIR"), "/schema"))
+            .replacen("access to", &format!("{}\naccess to", self.access), 1)
+            .replace("database monitor", &format!("{}\ndatabase monitor", self.overlays))
+            .replace("@GLOBAL@", self.global);
+        Slapd::from_config(&config, include_str!("entries.ldif"))
+    }
+}
+
 impl Slapd {
     /// Starts a server with the usual configuration and entries, and waits until it listens.
     pub fn start() -> Self {
@@ -30,10 +54,7 @@ impl Slapd {
 
     /// Starts a server whose slapd.conf has the lines `global` before the database.
     pub fn with(global: &str) -> Self {
-        let config = include_str!("slapd.conf")
-            .replace("@SCHEMA@", concat!(env!("CARGO_MANIFEST_DIR"), "/schema"))
-            .replace("@GLOBAL@", global);
-        Self::from_config(&config, include_str!("entries.ldif"))
+        Additions { global, ..Additions::default() }.start()
     }
 
     /// Starts a server from a whole slapd.conf, in which `@FOLDER@` stands for its folder, and
