@@ -197,31 +197,34 @@ fn an_answer_that_is_fetched_before_refint_has_repaired_it_does_not_last() {
     let site = Route::ThroughProxy.site(company(), "");
     let (mut direct, mut admin) = (site.slapd.admin(), site.proxy.admin());
     let mut client = site.proxy.client();
-    let referrers: Vec<_> = (0..60).map(|number| format!("referrer{number}")).collect();
-    for uid in &referrers {
-        direct.succeed(&add_person(uid, "", ""));
-    }
 
-    // The repairs race with the search, so try new entries until the search has won once.
+    // The repair races with the search. The directory makes repairs in the order of the deletes, so
+    // each attempt queues more of them ahead, until the search has won once.
     let mut attempt = 0;
-    eventually("a fetch comes between a delete and its repairs", || {
+    eventually("a fetch comes between a delete and its repair", || {
         attempt += 1;
-        let uid = format!("leaver{attempt}");
-        direct.succeed(&add_person(&uid, "", ""));
-        for referrer in &referrers {
-            direct.succeed(&replace(&person(referrer), "seeAlso", &[person(&uid)]));
+        let [earlier, leaver] = ["earlier", "leaver"].map(|name| format!("{name}{attempt}"));
+        for uid in [&earlier, &leaver] {
+            direct.succeed(&add_person(uid, "", ""));
         }
+        let reference = format!("seeAlso: {}", person(&earlier));
+        for number in 0..(250 << attempt) {
+            direct.succeed(&add_person(&format!("{earlier}-referrer{number}"), "", &reference));
+        }
+        direct.succeed(&replace(ANN, "seeAlso", &[person(&leaver)]));
+
         // The proxy has not seen the direct writes, so each attempt needs a search of its own.
-        let showing = lookup("referrer*").attributes("seeAlso").size_limit(100 + attempt);
-        let testing = find(&format!("(seeAlso={})", person(&uid)));
+        let showing = read(ANN).attributes("seeAlso").size_limit(attempt);
+        let testing = search(ANN, &format!("(seeAlso={})", person(&leaver)));
         let mut references = || {
             [client.succeed(&showing).values("seeAlso").len(), client.succeed(&testing).dns().len()]
         };
 
-        admin.succeed(&delete(&person(&uid)));
-        let was_early = !references().contains(&0);
-        eventually("the repairs are made", || direct.succeed(&testing).dns().is_empty());
-        eventually("the repairs show", || references() == [0, 0]);
+        direct.succeed(&delete(&person(&earlier)));
+        admin.succeed(&delete(&person(&leaver)));
+        let was_early = references() == [1, 1];
+        eventually("the repair is made", || direct.succeed(&testing).dns().is_empty());
+        eventually("the repair shows", || references() == [0, 0]);
         was_early
     });
 }
