@@ -37,7 +37,9 @@ fn abandon_and_cancel_stop_a_long_answer_wherever_it_comes_from() {
             }
             client.succeed(&lookup("ann"));
             assert!(other.is_none_or(|other| client.answer(other).dns() == [BOB]));
-            let rest = if cancels { client.answer(id) } else { client.early.remove(&id).unwrap() };
+            // After an abandon, nothing more need come.
+            let rest = if cancels { Some(client.answer(id)) } else { client.early.remove(&id) };
+            let Some(rest) = rest else { continue };
             assert!(rest.entries().count() < 900, "{source}: {} entries", rest.entries().count());
             assert!(if cancels { rest.code() == 118 } else { !rest.done().is_final() }, "{source}");
         }

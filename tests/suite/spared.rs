@@ -184,11 +184,13 @@ fn a_burst_of_600_direct_changes_spares_the_bystanders() {
     let altered = [user("new0"), user("new300"), user("new599")];
     let cached = Reader::of(&site).cache(&altered, &with_bystanders(&[]));
 
-    // The events pile up while the proxy is stopped, so that it reads them without a pause.
+    // The events pile up while the proxy is stopped, so that it reads them without a pause. The
+    // entries show each attribute that a bystander tests, since a watch that a slow machine puts
+    // seconds behind no longer asks about the others.
     let mut admin = site.slapd.admin();
     site.proxy.signal("STOP");
     for number in 0..600 {
-        admin.succeed(&add_person(&format!("new{number}"), "", ""));
+        admin.succeed(&add_employee(&format!("new{number}"), "new"));
     }
     site.proxy.signal("CONT");
 
