@@ -186,3 +186,17 @@ impl AttributeType {
         None
     }
 }
+
+/// Tells whether an attribute description names one of the usual types for a password or its hash.
+pub fn is_password(description: &[u8]) -> bool {
+    const NAMES_AND_OIDS: [[&str; 2]; 5] = [
+        ["userPassword", "2.5.4.35"],
+        ["authPassword", "1.3.6.1.4.1.4203.1.3.4"],
+        ["unicodePwd", "1.2.840.113556.1.4.90"],
+        ["sambaLMPassword", "1.3.6.1.4.1.7165.2.1.24"],
+        ["sambaNTPassword", "1.3.6.1.4.1.7165.2.1.25"],
+    ];
+
+    let without_options = description.split(|&byte| byte == b';').next().unwrap_or_default();
+    NAMES_AND_OIDS.iter().flatten().any(|it| without_options.eq_ignore_ascii_case(it.as_bytes()))
+}

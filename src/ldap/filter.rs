@@ -9,6 +9,7 @@
 
 use super::AttributeType;
 use super::ber::{self, Element, Malformed, Reader};
+use super::entry::is_password;
 
 // The tags of the kinds of filter.
 pub(super) const AND: u8 = 0xa0;
@@ -212,6 +213,16 @@ pub fn visit_attributes<'a>(filter: Element<'a>, visit: &mut impl FnMut(&'a [u8]
         Node::Not(part) => visit_attributes(part, visit),
         Node::Term { attribute, .. } => visit(attribute),
         Node::Unrestricted => {}
+    }
+}
+
+/// Tells whether a term of `filter` holds a password, or a part or a hash of one.
+pub fn holds_password(filter: Element) -> bool {
+    match Node::of(filter) {
+        Node::And(parts) | Node::Or(parts) => parts.flatten().any(holds_password),
+        Node::Not(part) => holds_password(part),
+        Node::Term { test: Test::Present, .. } | Node::Unrestricted => false,
+        Node::Term { attribute, .. } => is_password(attribute),
     }
 }
 

@@ -97,6 +97,8 @@ labels! {
         ServerTree = "server_tree",
         /// It asks for no values, so lifetimes would not come back.
         TypesOnly = "types_only",
+        /// Its filter holds a password.
+        Password = "password",
         /// Its rule has `cache = false`, or its base is spelled so that its rule is in doubt.
         Rule = "rule",
         /// It is over 1 MiB, or lists over 1,024 different attributes.

@@ -10,7 +10,7 @@
 //! client's identity, unless [`needs_own_connection`] requires one that serves its client alone.
 
 use crate::ldap::paging::Page;
-use crate::ldap::{self, Dn, ResultCode, Search, control, op};
+use crate::ldap::{self, Dn, ResultCode, Search, control, filter, op};
 use crate::metrics::BypassReason;
 
 /// The size in bytes of the largest search request that is cached. A larger one is relayed as it
@@ -30,8 +30,9 @@ const STATELESS_CONTROLS: [&str; 7] = [
     "1.2.840.113556.1.4.417",  // Active Directory: show deleted
 ];
 
-/// Returns why a public client's search must bypass the cache because of its controls, its base or
-/// its `typesOnly` flag, or `None` if they all allow caching.
+/// Returns why a public client's search must bypass the cache because of its controls, its base, its
+/// `typesOnly` flag or its filter, or `None` if they all allow caching. The filter must have passed
+/// [`filter::check`].
 ///
 /// `base` is the search's parsed base. It is `None` if that is not a DN, or is spelled in a way
 /// that servers read differently, such as with quotes.
@@ -65,6 +66,10 @@ pub fn bypass_reason(search: &Search, base: Option<&Dn>) -> Option<BypassReason>
     if search.types_only {
         return Some(BypassReason::TypesOnly);
     }
+    // Only the directory checks a password, and a stored answer's key would hold it.
+    if filter::holds_password(search.filter) {
+        return Some(BypassReason::Password);
+    }
     None
 }
 
@@ -81,7 +86,7 @@ pub fn needs_own_connection(reason: BypassReason, search: &Search) -> bool {
         // The search might leave state on its connection, or never end.
         Control | Paged => true,
         // The directory ties a paged search to the connection on which it began.
-        Rule | DontUseCopy | RootDse | ServerTree | TypesOnly => {
+        Rule | DontUseCopy | RootDse | ServerTree | TypesOnly | Password => {
             search.controls.find(control::PAGED_RESULTS).is_some()
         }
     }

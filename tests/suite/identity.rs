@@ -1,5 +1,6 @@
 //! Promise 2. The directory shows `mobile` only to users, and `roomNumber` only to anonymous.
 
+use crate::routes::{Reader, Route};
 use crate::support::request::*;
 use crate::support::*;
 
@@ -62,6 +63,21 @@ fn every_bind_with_credentials_reaches_the_directory() {
     site.proxy.client().bound_as(BOB);
     site.slapd.admin().succeed(&replace(BOB, "userPassword", &["changed"]));
     assert_eq!(site.ask(&bind(BOB, PASSWORD)).code(), 49);
+}
+
+#[test]
+fn every_search_whose_filter_holds_a_password_reaches_the_directory() {
+    let site = Route::ThroughProxy.site(Slapd::start(), "");
+    let mut reader = Reader::of(&site);
+
+    let filters =
+        ["(userPassword=a)", "(&(uid=bob)(!(2.5.4.35=a)))", "(|(uid=bob)(USERPASSWORD;binary=a*))"];
+    for search in filters.map(|filter| search(SUFFIX, filter)) {
+        assert!(!reader.is_hit(&search) && !reader.is_hit(&search), "{search:?}");
+    }
+    assert_eq!(site.proxy.stats()["bypasses"]["password"], 2 * filters.len());
+
+    reader.cache(&[], &[search(SUFFIX, "(userPassword=*)")]);
 }
 
 #[test]
