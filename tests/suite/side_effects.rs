@@ -230,6 +230,26 @@ fn an_answer_that_is_fetched_before_refint_has_repaired_it_does_not_last() {
 }
 
 #[test]
+fn a_value_that_children_inherit_from_their_container_changes_their_answers() {
+    let overlays = format!("overlay collect\ncollectinfo {PEOPLE} l");
+    let additions = Additions { global: "moduleload collect", access: "", overlays: &overlays };
+    for route in ROUTES {
+        let site = route.site(additions.start(), "");
+        route.check(&site, &replace(PEOPLE, "l", &["Oslo"]), &[lookup("ann").attributes("l")], &[]);
+    }
+}
+
+#[test]
+fn a_change_to_a_person_with_children_spares_the_other_answers() {
+    for route in ROUTES {
+        let slapd = Slapd::start();
+        slapd.admin().succeed(&add(&format!("cn=phone,{ANN}"), "device", "cn: phone"));
+        let site = route.site(slapd, "");
+        route.check(&site, &replace(ANN, "sn", &["new"]), &[lookup("ann")], &[lookup("bob")]);
+    }
+}
+
+#[test]
 fn a_change_to_a_sort_key_reorders_an_answer_that_neither_shows_nor_tests_it() {
     for route in ROUTES {
         let site = route.site(company(), "");

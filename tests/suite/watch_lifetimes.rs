@@ -3,12 +3,17 @@
 //!
 //! Here the ordinary lifetimes are a second, and the watch's are an hour.
 
+use tempfile::TempDir;
+
 use crate::catch_up::{during_a_break, hold_the_next_feed};
 use crate::company::find;
 use crate::routes::Reader;
 use crate::support::request::*;
 use crate::support::*;
 use crate::watch::FOLLOWING;
+
+/// The suffix of a second database.
+const BRANCH: &str = "ou=branch,dc=example,dc=org";
 
 #[test]
 fn they_apply_while_the_feed_runs_and_changes_are_still_seen() {
@@ -121,6 +126,38 @@ fn an_entry_that_leaves_the_watchs_sight_unreported_is_found_by_an_audit() {
 
     site.slapd.admin().succeed(&rename(BOB, "cn=hidden"));
     eventually("the entry goes", || site.ask(&everyone).dns().len() == 2);
+}
+
+#[test]
+fn a_change_in_a_subordinate_database_that_the_feed_leaves_out_is_found_by_an_audit() {
+    let (slapd, _folder) = with_branch_database("subordinate");
+    let site = watching(slapd, SUFFIX, "");
+    let mut reader = Reader::of(&site);
+    let branch = [find("(ou=branch)").attributes("description")];
+    assert_kept(&mut reader, &branch, &[]);
+
+    let cached = reader.cache(&branch, &[]);
+    site.slapd.admin().succeed(&replace(BRANCH, "description", &["new"]));
+    reader.await_current(&cached);
+}
+
+#[test]
+fn they_do_not_apply_in_another_naming_context_below_the_watchs_base() {
+    let (slapd, _folder) = with_branch_database("");
+    let site = watching(slapd, SUFFIX, "");
+    assert_kept(&mut Reader::of(&site), &[read(SUFFIX), lookup("bob")], &[read(BRANCH)]);
+}
+
+/// Starts a directory that keeps [`BRANCH`] in a database of its own, which has these `settings`
+/// and no feed. Returns that database's folder too.
+fn with_branch_database(settings: &str) -> (Slapd, TempDir) {
+    let folder = tempfile::tempdir().unwrap();
+    let slapd = Slapd::with(&format!(
+        "database mdb\nsuffix {BRANCH}\n{settings}\nrootdn {ADMIN}\ndirectory {}",
+        folder.path().display()
+    ));
+    slapd.admin().succeed(&add(BRANCH, "organizationalUnit", "ou: branch; description: old"));
+    (slapd, folder)
 }
 
 /// Returns the settings for a watch on `base`. `more` continues the `[cache]` table. The upstream's

@@ -9,10 +9,10 @@ use tokio::time::timeout;
 
 use super::change::{Absence, EntryChange, EntryState, Event, Presence, Selector, Values, resolve};
 use super::observations::Observations;
-use super::schema::{Attribute, AttributeId, Role, Schema};
+use super::schema::{Attribute, AttributeId, Role, Schema, account_search, is_account};
 use crate::clock::Time;
 use crate::ldap::build::SearchBuilder;
-use crate::ldap::{self, Entry, ResultCode, filter};
+use crate::ldap::{self, Dn, Entry, ResultCode, filter};
 use crate::metrics::Counter;
 use crate::proxy::partitions::{Partitions, PublicIdentity};
 use crate::upstream::{Failure, ServerId};
@@ -49,6 +49,8 @@ pub struct ReadEntry {
     pub role: Option<Role>,
     /// Whether it is known to have children.
     pub has_children: bool,
+    /// Whether it is known to be a person or another account.
+    pub is_account: bool,
     /// Each attribute whose values name other entries, with those values. They are absent if the
     /// server has sent only some.
     pub links: Vec<(Attribute, Option<Vec<Vec<u8>>>)>,
@@ -102,6 +104,24 @@ impl EntryReader<'_> {
             }
         }
         Ok(found)
+    }
+
+    /// Returns the entries for which `bind_name`, such as `user@realm`, may stand. It finds none
+    /// that no cached answer can hold.
+    pub async fn find_accounts(&self, bind_name: &[u8]) -> Vec<Dn> {
+        let Some(domain) = &self.schema.domain else { return Vec::new() };
+        let request = account_search(domain, bind_name);
+
+        for identity in self.partitions.identities() {
+            if (self.is_in_fleet || self.observations.is_in_use(identity.partition))
+                && let Ok(bodies) = self.search(identity, &request).await
+                && !bodies.is_empty()
+            {
+                let names = bodies.iter().filter_map(|body| Entry::name_in(body));
+                return names.filter_map(Dn::parse_leniently).collect();
+            }
+        }
+        Vec::new()
     }
 
     /// Asks whether the entry `dn` has those attributes that filters test and that `change` leaves
@@ -258,6 +278,7 @@ impl ReadEntry {
         let attributes = resolve(entry, schema);
         self.state.add_view(identity.partition, entry.dn, &attributes, schema);
         self.has_children |= entry.is_true("hasSubordinates");
+        self.is_account |= is_account(entry, schema);
         self.role = self.role.or(Role::of_entry(entry, schema));
 
         for resolved in attributes.iter().filter(|it| it.attribute.is_link()) {
@@ -281,6 +302,6 @@ fn is_conclusive(done: &[u8], identity: &PublicIdentity) -> bool {
 
 /// Tells whether a `returned` name has as many levels as the base `asked`, and so is that entry.
 fn is_same_entry(returned: &[u8], asked: &[u8]) -> bool {
-    let levels = |dn| ldap::Dn::parse_leniently(dn).map(|dn| dn.skeleton().len());
+    let levels = |dn| Dn::parse_leniently(dn).map(|dn| dn.skeleton().len());
     levels(returned) == levels(asked)
 }

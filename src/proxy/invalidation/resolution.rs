@@ -4,7 +4,7 @@
 use super::change::{Change, Delta, EntryChange, Event, Extent, Selector, Subject, describe};
 use super::effects::{Effects, any_change_to, changes_of_any_modify};
 use super::hash::{NameHash, path_to};
-use super::schema::{Kind, Schema};
+use super::schema::{Attribute, Schema};
 use super::table::Effect;
 use crate::cache::Partition;
 use crate::clock::Time;
@@ -172,7 +172,7 @@ impl Resolver<'_> {
         name == account
             && (change.event != Event::Modified
                 || change.has(Selector::Groups)
-                || changed.any(|it| matches!(it.kind, Kind::Ordinary | Kind::Link)))
+                || changed.any(Attribute::is_data))
     }
 }
 

@@ -30,6 +30,7 @@ pub struct Planner {
 struct WatchRules {
     base: Dn,
     rules: Rules,
+    memory: Arc<WatchMemory>,
     /// How recently the feed has vouched for the answers of each public identity.
     feeds: Vec<(Partition, Arc<FeedLiveness>)>,
 }
@@ -86,8 +87,12 @@ impl Planner {
             };
             let feeds =
                 partitions.identities().map(|it| (it.partition, memory.liveness(it.partition)));
-            let rules = Rules::under_watch(config, watch);
-            watches.push(WatchRules { base: base.dn.clone(), rules, feeds: feeds.collect() });
+            watches.push(WatchRules {
+                base: base.dn.clone(),
+                rules: Rules::under_watch(config, watch),
+                memory: Arc::clone(memory),
+                feeds: feeds.collect(),
+            });
         }
 
         let max_filter_depth = config.limits.max_filter_depth;
@@ -134,7 +139,7 @@ impl Planner {
         search: &Search,
     ) -> Vec<WatchedRule> {
         let watched_rule = |watch: &WatchRules| {
-            base.filter(|base| base.lies_under(&watch.base) == Match::Yes)?;
+            base.filter(|base| watch.covers(base))?;
             let (_, feed) = watch.feeds.iter().find(|(covered, _)| *covered == partition)?;
 
             // No feed shortens the life of an answer that ignores writes.
@@ -152,5 +157,12 @@ impl Planner {
         let search = Search::parse(&request).ok()?;
         let plan = self.plan(partition, &search).ok()?;
         Some((plan, request))
+    }
+}
+
+impl WatchRules {
+    /// Tells whether the feed reports the changes under a search's `base`.
+    fn covers(&self, base: &Dn) -> bool {
+        base.lies_under(&self.base) == Match::Yes && !self.memory.may_be_in_nested_context(base)
     }
 }

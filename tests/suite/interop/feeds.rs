@@ -73,6 +73,38 @@ fn a_delete_that_samba_hides_from_an_ordinary_account_is_found_by_an_audit() {
 
 #[test]
 #[ignore = "scripts/interop runs it"]
+fn an_unreadable_access_rule_that_comes_with_a_readable_change_reaches_clients() {
+    let directory = Directory::open(Kind::Ds389);
+    let unit = format!("ou=guarded,{}", directory.people);
+    let user = format!("uid=guarded,{unit}");
+    let rule = |attributes: &str| {
+        format!(
+            "(targetattr=\"objectClass || description || {attributes}\")(version 3.0; \
+             acl \"some\"; allow (read, search) userdn=\"ldap:///anyone\";)"
+        )
+    };
+    let mut admin = directory.admin();
+    admin.succeed(&add(&unit, "organizationalUnit", "ou: guarded"));
+    admin.succeed(&replace(&unit, "aci", &[rule("title")]));
+    admin.succeed(&add(&user, "inetOrgPerson", "cn: guarded; sn: old; title: clerk"));
+
+    let proxy = directory.proxy(&watch(SUFFIX));
+    proxy.await_log(FOLLOWING, 1);
+    let title = read(&user).attributes("title");
+    assert_eq!(directory.assert_cached_faithfully(&proxy, &title).values("title"), ["clerk"]);
+
+    let changes = [("aci", rule("sn")), ("description", "new".to_owned())]
+        .map(|(name, value)| modification(MODIFY_REPLACE, name, &[value]));
+    admin.succeed(&modify(&unit, &changes));
+    let mut client = directory.reader_at(proxy.port);
+    eventually("the rule shows", || client.ask(&title).values("title").is_empty());
+
+    admin.succeed(&delete(&user));
+    admin.succeed(&delete(&unit));
+}
+
+#[test]
+#[ignore = "scripts/interop runs it"]
 fn the_active_directory_example_works() {
     let (samba, folder) = (Directory::open(Kind::Samba), tempfile::tempdir().unwrap());
     let [name, password] = &samba.reader;

@@ -71,6 +71,25 @@ fn a_change_to_any_link_of_nested_groups_reaches_the_in_chain_rule_and_token_gro
 
 #[test]
 #[ignore = "scripts/interop runs it"]
+fn a_failed_bind_under_a_login_name_drops_the_answers_of_its_entry_and_no_others() {
+    let samba = Directory::open(Kind::Samba);
+    let user = samba.add_user("mistyper", 1, "sAMAccountName: mistyper");
+    let proxy = samba.proxy(&format!("{ADMIN_SIDE}{LONG_LIFETIMES}"));
+    let proxied = samba.reader_at(proxy.port);
+    let mut reader = Reader { proxy: &proxy, proxied, direct: samba.reader_at(samba.port) };
+
+    let (own, other) = (read(&user).attributes("cn"), find("(sAMAccountName=guest)"));
+    for name in ["mistyper@example.org", r"EXAMPLE\mistyper"] {
+        reader.cache(&[], &[own.clone(), other.clone()]);
+        assert_ne!(proxy.client().ask(&bind(name, "wrong")).code(), 0);
+
+        eventually("the entry's answer is dropped", || !reader.is_hit(&own));
+        assert!(reader.is_hit(&other));
+    }
+}
+
+#[test]
+#[ignore = "scripts/interop runs it"]
 fn a_class_of_service_template_changes_the_entries_that_it_covers() {
     let directory = Directory::open(Kind::Ds389);
     let unit = format!("ou=served,{SUFFIX}");

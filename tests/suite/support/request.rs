@@ -28,7 +28,7 @@ const DEREFERENCE_NEVER: u32 = 0;
 const DEREFERENCE_ALWAYS: u32 = 3;
 const MODIFY_ADD: u32 = 0;
 const MODIFY_DELETE: u32 = 1;
-const MODIFY_REPLACE: u32 = 2;
+pub const MODIFY_REPLACE: u32 = 2;
 const SYNC_REFRESH_AND_PERSIST: u32 = 3;
 
 /// How many bytes of a request a failure message shows.

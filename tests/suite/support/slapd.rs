@@ -8,7 +8,7 @@ use std::process::{Child, Stdio};
 
 use tempfile::TempDir;
 
-use super::{ADMIN, Client, command, eventually, free_port, run, signal};
+use super::{ADMIN, Client, SUFFIX, command, eventually, free_port, run, signal};
 
 /// A `slapd` with a database of its own. Dropping this kills it.
 pub struct Slapd {
@@ -66,7 +66,7 @@ impl Slapd {
 
         fs::write(folder.path().join("entries.ldif"), entries).unwrap();
         run(command("slapadd")
-            .args(["-q", "-f", "slapd.conf", "-l", "entries.ldif"])
+            .args(["-q", "-f", "slapd.conf", "-b", SUFFIX, "-l", "entries.ldif"])
             .current_dir(&folder));
 
         let mut slapd = Self { port: free_port(), tls_port: free_port(), folder, process: None };

@@ -1,10 +1,12 @@
-//! Looks for entries that have come or gone without a report, by listing the names now and then.
+//! Looks for entries that have come, gone or changed without a report, by listing their names and
+//! change stamps now and then.
 //!
 //! A server reports only what the watch's identity may read. So nothing comes for an entry that is
 //! moved or changed out of its sight, and Active Directory shows deletes only to some accounts.
-//! Without audits, a watch's long lifetimes would keep such an entry alive.
+//! OpenLDAP's feed may also leave out a whole subordinate database. Without audits, a watch's long
+//! lifetimes would keep such an entry alive.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::pin::Pin;
 use std::time::Duration;
 
@@ -12,15 +14,16 @@ use tokio::time::sleep;
 use tracing::debug;
 
 use super::context::{Source, Watch, identify, watched_attributes};
-use super::listing::{EntryKey, Listing};
+use super::listing::{CHANGE_STAMPS, EntryKey, Listed, Listing, StampHash};
 use crate::clock::Time;
-use crate::ldap::{Entry, NO_ATTRIBUTES, build};
+use crate::ldap::{Entry, build};
 use crate::proxy::invalidation::reader::READ_TIMEOUT;
 use crate::upstream::Failure;
 
-/// How many new entries one audit reads, and how many bytes those may have. The next reads more.
-const MAX_NEW_ENTRIES: usize = 1000;
-const MAX_NEW_BYTES: usize = 16 << 20;
+/// How many new or changed entries one audit reads, and how many bytes those may have. The next
+/// reads more.
+const MAX_READ_ENTRIES: usize = 1000;
+const MAX_READ_BYTES: usize = 16 << 20;
 
 /// The shortest time between two audits.
 const MIN_INTERVAL: Duration = Duration::from_secs(5);
@@ -42,8 +45,14 @@ type AuditResult = Result<Findings, Failure>;
 #[derive(Default)]
 pub struct Findings {
     missing: Vec<EntryKey>,
-    /// The bodies of the entries that it lacked.
-    new: Vec<Vec<u8>>,
+    changed: Vec<ChangedEntry>,
+}
+
+/// An entry that the listing lacked, or had with another change stamp.
+struct ChangedEntry {
+    body: Vec<u8>,
+    /// Its stamp in the listing, if it was there.
+    listed_stamp: Option<StampHash>,
 }
 
 impl<'a> AuditSchedule<'a> {
@@ -63,7 +72,7 @@ impl<'a> AuditSchedule<'a> {
             }
             None => {
                 sleep(self.starts_at.since(Time::now())).await;
-                self.under_way.insert(Box::pin(audit(source, listing.keys().collect())))
+                self.under_way.insert(Box::pin(audit(source, listing.stamps().collect())))
             }
         };
         let result = under_way.await;
@@ -87,12 +96,16 @@ impl Findings {
                 tokio::task::yield_now().await;
             }
         }
-        for body in &self.new {
-            if let Ok(entry) = Entry::parse(body)
-                && listing.get(Listing::key_of(entry.dn)).is_none()
-            {
-                let reading = source.listing_reader(listing, &schema).read_entry(entry, None).await;
+        for ChangedEntry { body, listed_stamp } in &self.changed {
+            let Ok(entry) = Entry::parse(body) else { continue };
+            let key = Listing::key_of(entry.dn);
+
+            // A report that has come since may be newer than what the audit has read.
+            if listing.get(key).map(|listed| listed.stamp) == *listed_stamp {
+                let reader = source.listing_reader(listing, &schema);
+                let reading = reader.read_entry(entry, Some(key)).await;
                 source.apply(reading, listing, identify(body));
+                tokio::task::yield_now().await;
             }
         }
     }
@@ -104,36 +117,40 @@ fn next_start(watch: &Watch, taken: Duration) -> Time {
     watch.audit_interval.map_or(Time::NEVER, |interval| Time::now() + pause(interval))
 }
 
-/// Compares the names in the directory with those that were `listed`. It finds nothing if the
-/// directory does not show them all.
-async fn audit(source: Source<'_>, listed: HashSet<EntryKey>) -> AuditResult {
+/// Compares the names and change stamps in the directory with those that were `listed`. It finds
+/// nothing if the directory does not show all the entries.
+async fn audit(source: Source<'_>, listed: HashMap<EntryKey, StampHash>) -> AuditResult {
     let mut connection = source.connect(source.watch.partition).await?;
 
-    let mut missing = listed.clone();
-    let mut new_names = HashSet::new();
+    let mut missing: HashSet<_> = listed.keys().copied().collect();
+    let mut changed_names = HashSet::new();
     let visit = |entry: Entry, _: &[u8]| {
         let key = Listing::key_of(entry.dn);
         missing.remove(&key);
-        if !listed.contains(&key) && new_names.len() < MAX_NEW_ENTRIES {
-            new_names.insert(entry.dn.to_vec());
+
+        // A stamp that comes only when it is asked for by name is never in the listing.
+        let differs = |&stamp| stamp != 0 && stamp != Listed::stamp_of(&entry);
+        if listed.get(&key).is_none_or(differs) && changed_names.len() < MAX_READ_ENTRIES {
+            changed_names.insert(entry.dn.to_vec());
         }
     };
-    if !source.visit_entries(&mut connection, &[NO_ATTRIBUTES], visit).await? {
+    if !source.visit_entries(&mut connection, &CHANGE_STAMPS, visit).await? {
         return Ok(Findings::default());
     }
 
-    let mut new = Vec::new();
+    let mut changed = Vec::new();
     let mut size = 0;
-    for dn in new_names {
+    for dn in changed_names {
+        let listed_stamp = listed.get(&Listing::key_of(&dn)).copied();
         let request = build::read_entry(&dn, &watched_attributes(source.protocol));
         let visit = |body: &[u8]| {
             size += body.len();
-            if size <= MAX_NEW_BYTES {
-                new.push(body.to_vec());
+            if size <= MAX_READ_BYTES {
+                changed.push(ChangedEntry { body: body.to_vec(), listed_stamp });
             }
         };
         connection.read(&request, visit).await?;
     }
     connection.close();
-    Ok(Findings { missing: missing.into_iter().collect(), new })
+    Ok(Findings { missing: missing.into_iter().collect(), changed })
 }

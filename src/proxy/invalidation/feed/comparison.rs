@@ -16,7 +16,7 @@ use crate::proxy::invalidation::change::{
 };
 use crate::proxy::invalidation::effects::{Effects, LinkChange, Target};
 use crate::proxy::invalidation::hash::NameHash;
-use crate::proxy::invalidation::schema::{Attribute, AttributeId, Kind, Role, Schema};
+use crate::proxy::invalidation::schema::{Attribute, AttributeId, Kind, Role, Schema, is_account};
 
 /// An entry as a report has it.
 pub(super) struct Reported<'a> {
@@ -146,8 +146,15 @@ impl ReportReader<'_> {
         // which keeps those in its configuration.
         let is_unexplained = !has_changed(|it| it.kind != Kind::Stamp);
         let is_definition = changed.iter().any(|(_, it)| it.is_some_and(|it| it.is_definition));
-        let is_unexplained_parent = is_unexplained && self.listing.has_children(now.listed.name);
+        let is_parent = self.listing.has_children(now.listed.name);
+        let is_unexplained_parent = is_unexplained && is_parent;
         if is_definition || (is_unexplained_parent && self.protocol != Protocol::Sync) {
+            return Err(WideCause::Definition);
+        }
+
+        // A container's children may inherit its new data, or an access rule that came with it.
+        let is_container = is_parent && !is_account(&now.entry, self.schema());
+        if is_container && (before.is_none() || has_changed(|it| it.is_data())) {
             return Err(WideCause::Definition);
         }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::listing::Listing;
+use super::listing::{CHANGE_STAMPS, Listing};
 use super::memory::WatchMemory;
 use super::reports::{Reading, ReportReader};
 use crate::cache::Partition;
@@ -22,7 +22,7 @@ pub struct Watch {
     pub base: String,
     /// The public identity that reads the feed.
     pub partition: Partition,
-    /// How often the entries' names are listed again. It is absent unless the watch has a
+    /// How often the watch audits its entries. It is absent unless the watch has a
     /// `default_ttl` or a `negative_ttl`.
     pub audit_interval: Option<Duration>,
     /// How often the server is asked whether it is still there.
@@ -115,7 +115,6 @@ pub(super) fn watched_attributes(protocol: Protocol) -> Vec<&'static str> {
 /// it covers only the entry's name and change stamps.
 pub(super) fn identify(body: &[u8]) -> Digest {
     let Ok(entry) = Entry::parse(body) else { return digest([body]) };
-    let stamps =
-        ["entryCSN", "uSNChanged", "modifyTimestamp"].into_iter().flat_map(|it| entry.values(it));
+    let stamps = CHANGE_STAMPS.into_iter().flat_map(|it| entry.values(it));
     digest(std::iter::once(entry.dn).chain(stamps))
 }

@@ -15,7 +15,7 @@ use crate::proxy::invalidation::change::ResolvedAttribute;
 use crate::proxy::invalidation::codec::{
     put_bytes, put_list, take_bool, take_bytes, take_list, take_u8, take_u32, take_u64,
 };
-use crate::proxy::invalidation::hash::{Digest, NameHash, digest, path_to};
+use crate::proxy::invalidation::hash::{Digest, NameHash, digest, path_to, short_hash};
 use crate::proxy::invalidation::schema::{Role, Schema};
 
 /// How many entries are listed. With more, the listing is incomplete.
@@ -30,6 +30,12 @@ const MAX_REMOVALS: usize = 65_536;
 const REPAIR_TIME: Duration = Duration::from_secs(2);
 /// Through how many renames one name is followed. The limit also ends a cycle.
 const MAX_RENAMES: usize = 256;
+
+/// The change stamps of OpenLDAP, Active Directory and any server, the most exact first.
+pub const CHANGE_STAMPS: [&str; 3] = ["entryCSN", "uSNChanged", "modifyTimestamp"];
+
+/// The hash of an entry's most exact change stamp, or 0 if it shows none.
+pub type StampHash = u32;
 
 /// The digest of a DN in its normal form. Unlike a [`NameHash`], it joins no two entries.
 pub type EntryKey = Digest;
@@ -66,6 +72,7 @@ pub struct Listed {
     pub role: Role,
     /// The digest of all that it shows, apart from what changes by itself.
     pub digest: Digest,
+    pub stamp: StampHash,
     pub fingerprint: Option<Box<Fingerprint>>,
 }
 
@@ -115,6 +122,11 @@ impl Listing {
     /// Lists the keys of all entries.
     pub fn keys(&self) -> impl Iterator<Item = EntryKey> {
         self.entries.keys().copied()
+    }
+
+    /// Lists the key of each entry, with its change stamp.
+    pub fn stamps(&self) -> impl Iterator<Item = (EntryKey, StampHash)> {
+        self.entries.iter().map(|(key, entry)| (*key, entry.stamp))
     }
 
     /// Returns whether the entry `name` is a plain one or may be a group, if it is listed.
@@ -207,6 +219,7 @@ impl Listing {
             out.put_u32(entry.parent);
             out.put_u8(entry.role as u8);
             out.put_u64(entry.digest);
+            out.put_u32(entry.stamp);
             out.put_u8(entry.fingerprint.is_some().into());
             if let Some(fingerprint) = &entry.fingerprint {
                 fingerprint.encode(out);
@@ -233,6 +246,7 @@ impl Listing {
                 role: *[Role::Plain, Role::Group, Role::Definition]
                     .get(usize::from(take_u8(bytes)?))?,
                 digest: take_u64(bytes)?,
+                stamp: take_u32(bytes)?,
                 fingerprint: match take_bool(bytes)? {
                     true => Some(Box::new(Fingerprint::decode(bytes)?)),
                     false => None,
@@ -309,8 +323,15 @@ impl Listed {
             parent: path[path.len().saturating_sub(2)],
             role: Role::of_entry(entry, schema).unwrap_or(Role::Group),
             digest: digest(parts.map(u64::to_be_bytes)),
+            stamp: Self::stamp_of(entry),
             fingerprint: None,
         }
+    }
+
+    /// Returns the hash of the change stamp that `entry` shows.
+    pub fn stamp_of(entry: &Entry) -> StampHash {
+        let stamp = CHANGE_STAMPS.into_iter().find_map(|name| entry.values(name).next());
+        stamp.map_or(0, |stamp| short_hash([stamp]))
     }
 
     /// Returns the digest of the unique ID that `entry` shows in `id_attribute`.
@@ -339,7 +360,7 @@ mod tests {
             let mut fingerprint = Fingerprint::of(&attributes, listing.salt, None, &schema);
             fingerprint.taken_at = Time::ZERO;
             let listed = Listed::of(&entry, &attributes, Some("objectClass"), &schema);
-            let listed = Listed { fingerprint: Some(Box::new(fingerprint)), ..listed };
+            let listed = Listed { stamp: 5, fingerprint: Some(Box::new(fingerprint)), ..listed };
             listing.insert(Listing::key_of(dn.as_bytes()), listed);
         }
         listing

@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::BufMut;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use super::listing::Listing;
 use crate::cache::{FeedLiveness, Partition};
 use crate::clock::{Time, put_duration, take_duration};
-use crate::ldap::Dn;
+use crate::ldap::{Dn, Match};
 use crate::proxy::invalidation::codec::{put_list, take_list, take_partition, take_u64};
 use crate::proxy::invalidation::hash::{Digest, digest};
 
@@ -21,6 +21,9 @@ pub struct WatchMemory {
     pub(super) progress: tokio::sync::Mutex<Progress>,
     /// For each public identity, how recently the feed has vouched for its answers.
     liveness: Mutex<HashMap<Partition, Arc<FeedLiveness>>>,
+    /// The naming contexts below the watch's base. A server may keep them apart from the one that
+    /// holds the base, and then leaves them out of the feed and of the listing.
+    nested_contexts: RwLock<Vec<Dn>>,
 }
 
 /// How far a watch has followed the directory.
@@ -35,7 +38,12 @@ pub(super) struct Progress {
 impl WatchMemory {
     /// Makes the memory of a watch that has never run.
     pub fn new(id: Digest) -> Self {
-        Self { id, progress: Default::default(), liveness: Mutex::default() }
+        Self {
+            id,
+            progress: Default::default(),
+            liveness: Mutex::default(),
+            nested_contexts: RwLock::default(),
+        }
     }
 
     /// Returns the ID of the watch of `base` by the identity of `partition`.
@@ -46,6 +54,23 @@ impl WatchMemory {
     /// Returns how recently the feed has vouched for the answers of `partition`.
     pub fn liveness(&self, partition: Partition) -> Arc<FeedLiveness> {
         Arc::clone(self.liveness.lock().entry(partition).or_default())
+    }
+
+    /// Tells whether `dn` may lie in a naming context below the watch's base, for which the feed
+    /// does not vouch.
+    pub fn may_be_in_nested_context(&self, dn: &Dn) -> bool {
+        self.nested_contexts.read().iter().any(|context| dn.lies_under(context) != Match::No)
+    }
+
+    /// Takes note of those of the server's `naming_contexts` that lie below the watch's `base`.
+    pub(super) fn note_naming_contexts(&self, naming_contexts: &[Vec<u8>], base: &[u8]) {
+        let Some(base) = Dn::parse_leniently(base) else { return };
+        let is_nested = |context: &Dn| {
+            context.lies_under(&base) != Match::No && base.lies_under(context) == Match::No
+        };
+
+        let contexts = naming_contexts.iter().filter_map(|text| Dn::parse_leniently(text));
+        *self.nested_contexts.write() = contexts.filter(is_nested).collect();
     }
 
     /// Returns its saved form, with ages as of `now`. Returns `None` if the watch has never run, or

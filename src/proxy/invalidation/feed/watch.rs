@@ -119,7 +119,10 @@ impl Attempt<'_> {
             };
             let Some(&protocol) = support.protocols.get(rank) else { break };
 
-            let base = support.base_for(protocol, self.watcher.watch.base.as_bytes());
+            let Watch { base, memory, .. } = &self.watcher.watch;
+            memory.note_naming_contexts(&support.naming_contexts, base.as_bytes());
+
+            let base = support.base_for(protocol, base.as_bytes());
             last_failure = self.follow(connection, protocol, base).await.err();
             if self.is_accepted {
                 break;

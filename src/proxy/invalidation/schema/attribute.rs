@@ -162,6 +162,11 @@ impl Attribute {
         Self { kind, is_known: false, matching: Matching::Opaque, ..attribute }
     }
 
+    /// Tells whether it holds an entry's data, unlike a change stamp or an account's state.
+    pub fn is_data(self) -> bool {
+        matches!(self.kind, Kind::Ordinary | Kind::Link)
+    }
+
     /// Tells whether it is a link or a back link.
     pub fn is_link(self) -> bool {
         self.kind == Kind::Link

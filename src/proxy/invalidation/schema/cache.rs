@@ -144,6 +144,13 @@ impl SchemaSource {
         let Subschema { attribute_types, object_classes, content_rules, naming_contexts } =
             subschema;
         let mut schema = Schema::new(&attribute_types, &object_classes, &content_rules);
+
+        // Active Directory's domain is its shortest naming context.
+        let domain = naming_contexts.iter().min_by_key(|base| base.len());
+        if schema.attribute(b"sAMAccountName").is_known {
+            schema.domain = domain.cloned();
+        }
+
         for identity in self.partitions.identities() {
             let bind_name = identity.name.as_ref().map(|name| name.text());
             let account = bind_name.filter(|name| Dn::parse(name).is_none());
@@ -160,9 +167,8 @@ impl SchemaSource {
                     survey::find_definitions(&mut connection, base, &mut schema).await?;
                 }
             }
-            // Active Directory's domain is its shortest naming context.
             if let Some(name) = account
-                && let Some(base) = naming_contexts.iter().min_by_key(|base| base.len())
+                && let Some(base) = domain
             {
                 let account = (identity.partition, name);
                 survey::find_account(&mut connection, base, account, &mut schema).await?;

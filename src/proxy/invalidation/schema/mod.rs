@@ -14,5 +14,6 @@ mod names;
 
 pub use attribute::{Attribute, AttributeId, Kind, Matching};
 pub use cache::{SchemaCache, SchemaSource};
-pub use role::Role;
+pub use role::{Role, is_account};
+pub use survey::account_search;
 pub use types::Schema;

@@ -139,6 +139,10 @@ pub const DEFINITION_CLASSES: &[&str] = &[
     "msds-passwordsettings",
 ];
 
+/// The classes of people and other accounts.
+pub const ACCOUNT_CLASSES: &[&str] =
+    &["person", "account", "posixaccount", "nsperson", "nsaccount"];
+
 /// The classes with "group" in their name that do not list their members by DN.
 pub const GROUPS_WITHOUT_MEMBER_LISTS: &[&str] =
     &["posixgroup", "nisnetgroup", "sambagroupmapping"];

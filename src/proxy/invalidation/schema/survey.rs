@@ -128,6 +128,19 @@ pub async fn find_account(
     (partition, bind_name): (Partition, &[u8]),
     schema: &mut Schema,
 ) -> Result<(), Failure> {
+    let mut found = Vec::new();
+    let visit = |body: &[u8]| found.extend(Entry::name_in(body).and_then(Dn::parse));
+    let done = connection.read(&account_search(base, bind_name), visit).await?;
+
+    if ldap::has_code(done.body(), ResultCode::Success) {
+        schema.account_entries.extend(found.iter().map(|dn| (partition, name_hash(dn))));
+    }
+    Ok(())
+}
+
+/// Builds the search under `base` for up to two entries that Active Directory may take `bind_name`
+/// for, which is no DN.
+pub fn account_search(base: &[u8], bind_name: &[u8]) -> Vec<u8> {
     // Without an explicit principal name, an account has an implicit one.
     let without_domain = bind_name.rsplit(|&byte| byte == b'\\').next().unwrap_or_default();
     let user = without_domain.split(|&byte| byte == b'@').next().unwrap_or_default();
@@ -135,16 +148,9 @@ pub async fn find_account(
         filter::equality(b"userPrincipalName", bind_name),
         filter::equality(b"sAMAccountName", user),
     ]);
+
     let search = SearchBuilder { filter: &filter, size_limit: 2, ..SearchBuilder::subtree(base) };
-
-    let mut found = Vec::new();
-    let visit = |body: &[u8]| found.extend(Entry::name_in(body).and_then(Dn::parse));
-    let done = connection.read(&search.encode(&[NO_ATTRIBUTES]), visit).await?;
-
-    if ldap::has_code(done.body(), ResultCode::Success) {
-        schema.account_entries.extend(found.iter().map(|dn| (partition, name_hash(dn))));
-    }
-    Ok(())
+    search.encode(&[NO_ATTRIBUTES])
 }
 
 #[cfg(test)]

@@ -24,6 +24,8 @@ pub struct Schema {
     pub dynamic_groups: Option<DynamicGroups>,
     /// The entries of those public accounts whose bind names are no DNs, as far as they were found.
     pub account_entries: Vec<(Partition, NameHash)>,
+    /// The DN under which accounts with such bind names lie, if the directory has any.
+    pub domain: Option<Vec<u8>>,
     types: HashMap<AttributeId, AttributeType>,
     /// The ID of each type, under each of its names in lower case and under its OID.
     type_ids: HashMap<String, AttributeId>,

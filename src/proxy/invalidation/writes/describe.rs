@@ -223,12 +223,14 @@ impl Describer<'_> {
         change: &mut EntryChange,
     ) -> Result<(Option<Role>, Option<Vec<u8>>), WideCause> {
         change.may_alter_access = true;
-        let Ok(Some(ReadEntry { mut state, role, links, .. })) =
+        let Ok(Some(ReadEntry { mut state, role, has_children, is_account, links })) =
             self.reader.read(&entry.text, Depth::EachView).await
         else {
             return Ok((None, None));
         };
-        if role == Some(Role::Definition) {
+        let is_container = has_children && !is_account;
+        let changes_data = change.changed_attributes(self.schema()).any(Attribute::is_data);
+        if role == Some(Role::Definition) || (is_container && changes_data) {
             return Err(WideCause::Definition);
         }
 

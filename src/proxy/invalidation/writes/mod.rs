@@ -152,7 +152,7 @@ impl WriteInvalidator {
     }
 
     /// Invalidates for a bind with a password as `name`, if its `response` refuses that password.
-    /// Such a bind may have locked the entry. A name that is no DN cannot be traced to its entry.
+    /// Such a bind may have locked the entry.
     pub fn finish_bind(&self, name: &[u8], response: &[u8]) {
         // 389 DS gives the second code for the bind that locks the account.
         let codes = [ResultCode::InvalidCredentials, ResultCode::ConstraintViolation];
@@ -160,9 +160,30 @@ impl WriteInvalidator {
             return;
         }
 
-        let Some(dn) = Dn::parse_leniently(name) else { return };
-        let change = Change::Unproven(Unproven::FailedBind(name_hash(&dn)));
-        self.invalidator.invalidate(&change, Cause::Write { pending_for: Duration::ZERO });
+        match Dn::parse_leniently(name) {
+            Some(dn) => invalidate_for_failed_bind(&self.invalidator, &dn),
+            None => self.look_up_failed_bind(name.to_vec()),
+        }
+    }
+
+    /// Invalidates for a failed bind whose `name` is no DN, once the directory has said which entry
+    /// that is. The client does not wait, so it cannot tell from the delay whether there is one.
+    fn look_up_failed_bind(&self, name: Vec<u8>) {
+        let Some(server) = self.servers.preferred() else { return };
+        let Some(place) = self.writers.queue_failed_bind() else { return };
+
+        let invalidator = Arc::clone(&self.invalidator);
+        let partitions = Arc::clone(&self.partitions);
+        let writers = Arc::clone(&self.writers);
+        self.invalidator.tasks.spawn(async move {
+            let schema = invalidator.current_schema(READ_TIMEOUT).await;
+            let Some(_turn) = writers.turn_of_newcomer(READ_TIMEOUT).await else { return };
+
+            for dn in invalidator.reader(&schema, &partitions, server).find_accounts(&name).await {
+                invalidate_for_failed_bind(&invalidator, &dn);
+            }
+            drop(place);
+        });
     }
 }
 
@@ -182,4 +203,10 @@ impl Drop for PendingWrite {
             self.invalidator.invalidate(&change, Cause::Write { pending_for: Duration::ZERO });
         }
     }
+}
+
+/// Invalidates the answers that hold the entry `dn`, which a failed bind may have locked.
+fn invalidate_for_failed_bind(invalidator: &Invalidator, dn: &Dn) {
+    let change = Change::Unproven(Unproven::FailedBind(name_hash(dn)));
+    invalidator.invalidate(&change, Cause::Write { pending_for: Duration::ZERO });
 }

@@ -6,10 +6,11 @@
 
 use std::collections::HashSet;
 use std::hash::BuildHasher;
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
 use crate::ldap::Dn;
@@ -21,6 +22,8 @@ const MAX_WRITERS: usize = 65_536;
 const MAX_NAME_LEN: usize = 1024;
 /// How many pooled connections all identities that have not written yet may make the proxy use.
 const MAX_NEWCOMER_READS: usize = 2;
+/// How many failed binds may be waiting for their entries to be looked up.
+const MAX_PENDING_FAILED_BINDS: usize = 64;
 
 /// The identities from which one directory has accepted a write.
 pub struct Writers {
@@ -30,6 +33,8 @@ pub struct Writers {
     hasher: std::hash::RandomState,
     /// Has one permit for each read that may be under way for the other identities.
     newcomer_reads: Semaphore,
+    /// Has one permit for each failed bind that may be waiting for such a read.
+    pending_failed_binds: Arc<Semaphore>,
 }
 
 /// The identity under which one connection writes, from one bind to the next.
@@ -43,8 +48,12 @@ pub struct Writer {
 
 impl Default for Writers {
     fn default() -> Self {
-        let newcomer_reads = Semaphore::new(MAX_NEWCOMER_READS);
-        Self { names: Mutex::default(), hasher: Default::default(), newcomer_reads }
+        Self {
+            names: Mutex::default(),
+            hasher: Default::default(),
+            newcomer_reads: Semaphore::new(MAX_NEWCOMER_READS),
+            pending_failed_binds: Arc::new(Semaphore::new(MAX_PENDING_FAILED_BINDS)),
+        }
     }
 }
 
@@ -52,6 +61,11 @@ impl Writers {
     /// Waits up to `max_wait` until an entry may be read for an identity that has not written yet.
     pub async fn turn_of_newcomer(&self, max_wait: Duration) -> Option<SemaphorePermit<'_>> {
         timeout(max_wait, self.newcomer_reads.acquire()).await.ok()?.ok()
+    }
+
+    /// Returns a place among the failed binds whose entries are to be looked up, if one is free.
+    pub fn queue_failed_bind(&self) -> Option<OwnedSemaphorePermit> {
+        Arc::clone(&self.pending_failed_binds).try_acquire_owned().ok()
     }
 
     /// Notes that the directory has applied a write of `writer`.
