@@ -30,9 +30,9 @@ const STATELESS_CONTROLS: [&str; 7] = [
     "1.2.840.113556.1.4.417",  // Active Directory: show deleted
 ];
 
-/// Returns why a public client's search must bypass the cache because of its controls, its base, its
-/// `typesOnly` flag or its filter, or `None` if they all allow caching. The filter must have passed
-/// [`filter::check`].
+/// Returns why a public client's search must bypass the cache because of its controls, its base,
+/// its `typesOnly` flag or its filter, or `None` if they all allow caching. The filter must have
+/// passed [`filter::check`].
 ///
 /// `base` is the search's parsed base. It is `None` if that is not a DN, or is spelled in a way
 /// that servers read differently, such as with quotes.

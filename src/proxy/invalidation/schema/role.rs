@@ -52,8 +52,8 @@ impl Role {
 /// Tells whether `entry` shows the class of a person or another account.
 ///
 /// Any other entry with children is a *container*. Its children may inherit from it: access rules,
-/// which few identities can read, or values, as with OpenLDAP's `collect`. Accounts change too often
-/// to be suspected of that.
+/// which few identities can read, or values, as with OpenLDAP's `collect`. Accounts change too
+/// often to be suspected of that.
 pub fn is_account(entry: &Entry, schema: &Schema) -> bool {
     entry.values("objectClass").any(|class| {
         let name = String::from_utf8_lossy(class).trim().to_ascii_lowercase();
