@@ -221,9 +221,24 @@ pub fn holds_password(filter: Element) -> bool {
     match Node::of(filter) {
         Node::And(parts) | Node::Or(parts) => parts.flatten().any(holds_password),
         Node::Not(part) => holds_password(part),
-        Node::Term { test: Test::Present, .. } | Node::Unrestricted => false,
+        Node::Term { test: Test::Present, .. } => false,
         Node::Term { attribute, .. } => is_password(attribute),
+        Node::Unrestricted => extensible_match_tests_password(filter).unwrap_or(true),
     }
+}
+
+/// Tells whether an extensible match names a password attribute. One that names no attribute tests
+/// all those that its rule suits, and passwords are octet strings.
+fn extensible_match_tests_password(filter: Element) -> Result<bool, Malformed> {
+    const OCTET_STRING_RULES: [&str; 4] =
+        ["octetStringMatch", "2.5.13.17", "octetStringOrderingMatch", "2.5.13.18"];
+
+    let mut parts = filter.children();
+    let rule = parts.optional(EXTENSIBLE_RULE)?.unwrap_or_default();
+    Ok(match parts.optional(EXTENSIBLE_TYPE)? {
+        Some(attribute) => is_password(attribute),
+        None => OCTET_STRING_RULES.iter().any(|it| rule.eq_ignore_ascii_case(it.as_bytes())),
+    })
 }
 
 /// Encodes the filter that matches if one of the encoded `parts` does.

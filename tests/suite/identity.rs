@@ -1,5 +1,6 @@
 //! Promise 2. The directory shows `mobile` only to users, and `roomNumber` only to anonymous.
 
+use crate::living::filter;
 use crate::routes::{Reader, Route};
 use crate::support::request::*;
 use crate::support::*;
@@ -70,14 +71,22 @@ fn every_search_whose_filter_holds_a_password_reaches_the_directory() {
     let site = Route::ThroughProxy.site(Slapd::start(), "");
     let mut reader = Reader::of(&site);
 
-    let filters =
-        ["(userPassword=a)", "(&(uid=bob)(!(2.5.4.35=a)))", "(|(uid=bob)(USERPASSWORD;binary=a*))"];
-    for search in filters.map(|filter| search(SUFFIX, filter)) {
+    let with_filter = |text| search(SUFFIX, "(cn=*)").field(6, filter::encode(text));
+    let filters = [
+        "(userPassword=a)",
+        "(&(uid=bob)(!(2.5.4.35=a)))",
+        "(|(uid=bob)(USERPASSWORD;binary=a*))",
+        "(userPassword:dn:=a)",
+        "(:octetStringMatch:=a)",
+        "(:2.5.13.17:=a)",
+    ];
+    for search in filters.map(with_filter) {
         assert!(!reader.is_hit(&search) && !reader.is_hit(&search), "{search:?}");
     }
     assert_eq!(site.proxy.stats()["bypasses"]["password"], 2 * filters.len());
 
-    reader.cache(&[], &[search(SUFFIX, "(userPassword=*)")]);
+    reader
+        .cache(&[], &["(userPassword=*)", "(uid:dn:=a)", "(:caseExactMatch:=a)"].map(with_filter));
 }
 
 #[test]

@@ -232,10 +232,17 @@ fn an_answer_that_is_fetched_before_refint_has_repaired_it_does_not_last() {
 #[test]
 fn a_value_that_children_inherit_from_their_container_changes_their_answers() {
     let overlays = format!("overlay collect\ncollectinfo {PEOPLE} l");
-    let additions = Additions { global: "moduleload collect", access: "", overlays: &overlays };
-    for route in ROUTES {
-        let site = route.site(additions.start(), "");
-        route.check(&site, &replace(PEOPLE, "l", &["Oslo"]), &[lookup("ann").attributes("l")], &[]);
+    let inherited = [lookup("ann").attributes("l")];
+
+    // Without `hasSubordinates`, as in 389 DS and Samba, only a search finds the children.
+    for access in ["", "access to attrs=hasSubordinates by * none"] {
+        let additions = Additions { global: "moduleload collect", access, overlays: &overlays };
+        for route in ROUTES {
+            let site = route.site(additions.start(), "");
+            route.check(&site, &replace(PEOPLE, "l", &["Oslo"]), &inherited, &[]);
+            let of_leaf = [read(STAFF).attributes("description")];
+            route.check(&site, &replace(STAFF, "description", &["new"]), &of_leaf, &inherited);
+        }
     }
 }
 

@@ -12,7 +12,7 @@ use super::observations::Observations;
 use super::schema::{Attribute, AttributeId, Role, Schema, account_search, is_account};
 use crate::clock::Time;
 use crate::ldap::build::SearchBuilder;
-use crate::ldap::{self, Dn, Entry, ResultCode, filter};
+use crate::ldap::{self, Dn, Entry, NO_ATTRIBUTES, ResultCode, filter};
 use crate::metrics::Counter;
 use crate::proxy::partitions::{Partitions, PublicIdentity};
 use crate::upstream::{Failure, ServerId};
@@ -49,6 +49,8 @@ pub struct ReadEntry {
     pub role: Option<Role>,
     /// Whether it is known to have children.
     pub has_children: bool,
+    /// Whether it is known to have none.
+    pub is_leaf: bool,
     /// Whether it is known to be a person or another account.
     pub is_account: bool,
     /// Each attribute whose values name other entries, with those values. They are absent if the
@@ -106,15 +108,33 @@ impl EntryReader<'_> {
         Ok(found)
     }
 
+    /// Tells whether the entry `dn`, of which `read` is known, may have a child that a cached
+    /// answer holds. Only OpenLDAP says so in the entry, and only if its access rules let it.
+    pub async fn may_have_children(&self, dn: &[u8], read: &ReadEntry) -> bool {
+        if read.has_children || read.is_leaf {
+            return read.has_children;
+        }
+
+        let search = SearchBuilder { size_limit: 2, ..SearchBuilder::subtree(dn) };
+        let request = search.encode(&[NO_ATTRIBUTES]);
+        for identity in self.identities_with_answers() {
+            let Ok(bodies) = self.search(identity, &request).await else { return true };
+            let mut names = bodies.iter().filter_map(|body| Entry::name_in(body));
+            if names.any(|name| !is_same_entry(name, dn)) {
+                return true;
+            }
+        }
+        false
+    }
+
     /// Returns the entries for which `bind_name`, such as `user@realm`, may stand. It finds none
     /// that no cached answer can hold.
     pub async fn find_accounts(&self, bind_name: &[u8]) -> Vec<Dn> {
         let Some(domain) = &self.schema.domain else { return Vec::new() };
         let request = account_search(domain, bind_name);
 
-        for identity in self.partitions.identities() {
-            if (self.is_in_fleet || self.observations.is_in_use(identity.partition))
-                && let Ok(bodies) = self.search(identity, &request).await
+        for identity in self.identities_with_answers() {
+            if let Ok(bodies) = self.search(identity, &request).await
                 && !bodies.is_empty()
             {
                 let names = bodies.iter().filter_map(|body| Entry::name_in(body));
@@ -185,6 +205,17 @@ impl EntryReader<'_> {
             let tested = self.observations.tested(identity.partition, self.schema);
             tested.iter().any(|attribute| attribute.lists_groups)
         })
+    }
+
+    /// Lists the identities that may have cached answers, here or in the fleet. Those in use come
+    /// first.
+    fn identities_with_answers(&self) -> Vec<&PublicIdentity> {
+        let (mut in_use, others): (Vec<_>, Vec<_>) =
+            self.partitions.identities().partition(|it| self.observations.is_in_use(it.partition));
+        if self.is_in_fleet {
+            in_use.extend(others);
+        }
+        in_use
     }
 
     /// Asks as one identity about the `open` attributes: first about all at once, and then, if one
@@ -278,6 +309,7 @@ impl ReadEntry {
         let attributes = resolve(entry, schema);
         self.state.add_view(identity.partition, entry.dn, &attributes, schema);
         self.has_children |= entry.is_true("hasSubordinates");
+        self.is_leaf |= entry.values("hasSubordinates").any(|value| value == b"FALSE");
         self.is_account |= is_account(entry, schema);
         self.role = self.role.or(Role::of_entry(entry, schema));
 

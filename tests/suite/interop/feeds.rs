@@ -79,25 +79,27 @@ fn an_unreadable_access_rule_that_comes_with_a_readable_change_reaches_clients()
     let user = format!("uid=guarded,{unit}");
     let rule = |attributes: &str| {
         format!(
-            "(targetattr=\"objectClass || description || {attributes}\")(version 3.0; \
-             acl \"some\"; allow (read, search) userdn=\"ldap:///anyone\";)"
+            "(targetattr=\"objectClass || description || nsSizeLimit || {attributes}\")\
+             (version 3.0; acl \"some\"; allow (read, search) userdn=\"ldap:///anyone\";)"
         )
     };
     let mut admin = directory.admin();
     admin.succeed(&add(&unit, "organizationalUnit", "ou: guarded"));
-    admin.succeed(&replace(&unit, "aci", &[rule("title")]));
     admin.succeed(&add(&user, "inetOrgPerson", "cn: guarded; sn: old; title: clerk"));
 
-    let proxy = directory.proxy(&watch(SUFFIX));
-    proxy.await_log(FOLLOWING, 1);
-    let title = read(&user).attributes("title");
-    assert_eq!(directory.assert_cached_faithfully(&proxy, &title).values("title"), ["clerk"]);
+    for (other, value) in [("description", "new"), ("nsSizeLimit", "7")] {
+        admin.succeed(&replace(&unit, "aci", &[rule("title")]));
+        let proxy = directory.proxy(&watch(SUFFIX));
+        proxy.await_log(FOLLOWING, 1);
+        let title = read(&user).attributes("title");
+        assert_eq!(directory.assert_cached_faithfully(&proxy, &title).values("title"), ["clerk"]);
 
-    let changes = [("aci", rule("sn")), ("description", "new".to_owned())]
-        .map(|(name, value)| modification(MODIFY_REPLACE, name, &[value]));
-    admin.succeed(&modify(&unit, &changes));
-    let mut client = directory.reader_at(proxy.port);
-    eventually("the rule shows", || client.ask(&title).values("title").is_empty());
+        let changes = [("aci", rule("sn")), (other, value.to_owned())]
+            .map(|(name, value)| modification(MODIFY_REPLACE, name, &[value]));
+        admin.succeed(&modify(&unit, &changes));
+        let mut client = directory.reader_at(proxy.port);
+        eventually("the rule shows", || client.ask(&title).values("title").is_empty());
+    }
 
     admin.succeed(&delete(&user));
     admin.succeed(&delete(&unit));

@@ -10,7 +10,7 @@
 mod answers;
 mod checker;
 mod directory;
-mod filter;
+pub mod filter;
 mod random_writes;
 mod reader;
 mod script;

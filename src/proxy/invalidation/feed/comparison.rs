@@ -153,8 +153,12 @@ impl ReportReader<'_> {
         }
 
         // A container's children may inherit its new data, or an access rule that came with it.
+        // Clients of 389 DS can write operational attributes too.
         let is_container = is_parent && !is_account(&now.entry, self.schema());
-        if is_container && (before.is_none() || has_changed(|it| it.is_data())) {
+        let is_written = before.is_none()
+            || self.protocol == Protocol::PersistentSearch
+            || has_changed(|it| it.is_data());
+        if is_container && is_written {
             return Err(WideCause::Definition);
         }
 

@@ -223,16 +223,22 @@ impl Describer<'_> {
         change: &mut EntryChange,
     ) -> Result<(Option<Role>, Option<Vec<u8>>), WideCause> {
         change.may_alter_access = true;
-        let Ok(Some(ReadEntry { mut state, role, has_children, is_account, links })) =
-            self.reader.read(&entry.text, Depth::EachView).await
-        else {
+        let Ok(Some(read)) = self.reader.read(&entry.text, Depth::EachView).await else {
             return Ok((None, None));
         };
-        let is_container = has_children && !is_account;
-        let changes_data = change.changed_attributes(self.schema()).any(Attribute::is_data);
-        if role == Some(Role::Definition) || (is_container && changes_data) {
+        if read.role == Some(Role::Definition) {
             return Err(WideCause::Definition);
         }
+
+        // A container's children may inherit its new data.
+        let changes_data = change.changed_attributes(self.schema()).any(Attribute::is_data);
+        if changes_data
+            && !read.is_account
+            && self.reader.may_have_children(&entry.text, &read).await
+        {
+            return Err(WideCause::Definition);
+        }
+        let ReadEntry { mut state, role, links, .. } = read;
 
         // An access rule may hide single values.
         for (selector, delta) in &change.changes {
