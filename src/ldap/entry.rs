@@ -177,9 +177,9 @@ impl AttributeType {
             ("2.5.4.0", AttributeType::ObjectClass),
         ];
 
-        let without_options = description.split(|&byte| byte == b';').next()?;
+        let own_name = without_options(description);
         for (name, attribute_type) in &NAMES {
-            if without_options.eq_ignore_ascii_case(name.as_bytes()) {
+            if own_name.eq_ignore_ascii_case(name.as_bytes()) {
                 return Some(*attribute_type);
             }
         }
@@ -197,6 +197,11 @@ pub fn is_password(description: &[u8]) -> bool {
         ["sambaNTPassword", "1.3.6.1.4.1.7165.2.1.25"],
     ];
 
-    let without_options = description.split(|&byte| byte == b';').next().unwrap_or_default();
-    NAMES_AND_OIDS.iter().flatten().any(|it| without_options.eq_ignore_ascii_case(it.as_bytes()))
+    let name = without_options(description);
+    NAMES_AND_OIDS.iter().flatten().any(|it| name.eq_ignore_ascii_case(it.as_bytes()))
+}
+
+/// Returns the name or the OID in an attribute description, such as `cn` in `cn;lang-de`.
+pub fn without_options(description: &[u8]) -> &[u8] {
+    description.split(|&byte| byte == b';').next().unwrap_or_default()
 }

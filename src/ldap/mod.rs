@@ -31,7 +31,7 @@ use std::time::Duration;
 
 pub use ber::Malformed;
 pub use dn::{BindName, Dn, Match, value_skeleton};
-pub use entry::{Attribute, AttributeType, Edit, Entry};
+pub use entry::{Attribute, AttributeType, Edit, Entry, without_options};
 pub use frame::{Frame, FrameError, Framer, MessageId, UNSOLICITED_ID, put_envelope};
 pub use ldap3_proto::LdapResultCode as ResultCode;
 pub use messages::{Messages, MessagesBuilder};

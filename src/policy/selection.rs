@@ -14,7 +14,7 @@
 use std::cmp::Ordering;
 use std::collections::HashSet;
 
-use crate::ldap::{Attribute, AttributeType, Entry, NO_ATTRIBUTES};
+use crate::ldap::{Attribute, AttributeType, Entry, NO_ATTRIBUTES, without_options};
 
 /// The attributes that decide an entry's lifetime, which every fetch needs. `ttl` is a user
 /// attribute in some schemas, and operational in others.
@@ -192,8 +192,7 @@ impl<'a> AddedAttribute<'a> {
             return true;
         }
 
-        let without_options = description.split(|&byte| byte == b';').next().unwrap_or_default();
-        without_options.eq_ignore_ascii_case(self.name)
+        without_options(description).eq_ignore_ascii_case(self.name)
     }
 
     /// Returns whether asking for `name` might bring this attribute, whatever the entry.

@@ -83,8 +83,7 @@ impl EntryReader<'_> {
         };
         let request = search.encode(&ALL_ATTRIBUTES);
 
-        let (in_use, others): (Vec<_>, Vec<_>) =
-            self.partitions.identities().partition(|it| self.observations.is_in_use(it.partition));
+        let (in_use, others) = self.identities_by_use();
         let wanted_count = if depth == Depth::OneView { 0 } else { in_use.len() };
 
         let mut found: Option<ReadEntry> = None;
@@ -207,11 +206,15 @@ impl EntryReader<'_> {
         })
     }
 
+    /// Returns the identities that are in use, and the others.
+    fn identities_by_use(&self) -> (Vec<&PublicIdentity>, Vec<&PublicIdentity>) {
+        self.partitions.identities().partition(|it| self.observations.is_in_use(it.partition))
+    }
+
     /// Lists the identities that may have cached answers, here or in the fleet. Those in use come
     /// first.
     fn identities_with_answers(&self) -> Vec<&PublicIdentity> {
-        let (mut in_use, others): (Vec<_>, Vec<_>) =
-            self.partitions.identities().partition(|it| self.observations.is_in_use(it.partition));
+        let (mut in_use, others) = self.identities_by_use();
         if self.is_in_fleet {
             in_use.extend(others);
         }

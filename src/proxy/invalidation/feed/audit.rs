@@ -92,8 +92,7 @@ impl Findings {
         for key in self.missing {
             if listing.get(key).is_some() {
                 let reading = source.listing_reader(listing, &schema).read_delete(key, None).await;
-                source.apply(reading, listing, key);
-                tokio::task::yield_now().await;
+                source.apply_difference(reading, listing, key).await;
             }
         }
         for ChangedEntry { body, listed_stamp } in &self.changed {
@@ -104,8 +103,7 @@ impl Findings {
             if listing.get(key).map(|listed| listed.stamp) == *listed_stamp {
                 let reader = source.listing_reader(listing, &schema);
                 let reading = reader.read_entry(entry, Some(key)).await;
-                source.apply(reading, listing, identify(body));
-                tokio::task::yield_now().await;
+                source.apply_difference(reading, listing, identify(body)).await;
             }
         }
     }

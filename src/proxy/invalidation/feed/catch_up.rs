@@ -11,7 +11,7 @@ use tracing::{info, warn};
 use super::context::{Source, identify, watched_attributes};
 use super::listing::{EntryKey, Listed, Listing};
 use super::memory::Progress;
-use super::reports::{Reading, ReportReader};
+use super::reports::ReportReader;
 use crate::cache::Partition;
 use crate::clock::Time;
 use crate::ldap::build;
@@ -20,7 +20,6 @@ use crate::metrics::WideCause;
 use crate::proxy::invalidation::change::{
     Change, Delta, EntryChange, EntryState, Extent, Selector, Subject, Values, View, resolve,
 };
-use crate::proxy::invalidation::hash::Digest;
 use crate::proxy::invalidation::invalidator::Cause;
 use crate::proxy::invalidation::schema::{AttributeId, Kind, Role, Schema};
 use crate::upstream::{Connection, Failure};
@@ -145,7 +144,7 @@ impl CatchUp<'_> {
 
         for key in gone {
             let reading = self.report_reader(listing).read_delete(key, None).await;
-            self.apply(reading, listing, key).await;
+            self.source.apply_difference(reading, listing, key).await;
         }
 
         // Groups go last, so that their new members are listed by then.
@@ -158,7 +157,7 @@ impl CatchUp<'_> {
         for (entry, body) in changed {
             let key = Listing::key_of(entry.dn);
             let reading = self.report_reader(listing).read_entry(entry, Some(key)).await;
-            self.apply(reading, listing, identify(body)).await;
+            self.source.apply_difference(reading, listing, identify(body)).await;
         }
 
         if differences.lacks_stamp {
@@ -248,14 +247,6 @@ impl CatchUp<'_> {
             }
         }
         Ok(true)
-    }
-
-    /// Applies the `reading` of one difference, which the digest `report` tells from the others.
-    async fn apply(&self, reading: Reading, listing: &mut Listing, report: Digest) {
-        self.source.apply(reading, listing, report);
-
-        // The fleet's queue must get the chance to drain.
-        tokio::task::yield_now().await;
     }
 
     fn report_reader<'a>(&'a self, listing: &'a Listing) -> ReportReader<'a> {

@@ -104,6 +104,14 @@ impl<'a> Source<'a> {
         }
         reading.update.apply(listing, self.protocol);
     }
+
+    /// Does the same as [`Self::apply`] for one of many differences between two listings.
+    pub async fn apply_difference(self, reading: Reading, listing: &mut Listing, report: Digest) {
+        self.apply(reading, listing, report);
+
+        // The fleet's queue must get the chance to drain.
+        tokio::task::yield_now().await;
+    }
 }
 
 /// Returns the attribute list with which entries are listed and reported under `protocol`.

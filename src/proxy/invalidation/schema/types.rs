@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 use super::attribute::{Attribute, AttributeId, Matching, oid_hash};
 use super::names;
 use crate::cache::Partition;
-use crate::ldap::{Definition, Dn, value_skeleton};
+use crate::ldap::{Definition, Dn, value_skeleton, without_options};
 use crate::proxy::invalidation::hash::{NameHash, ValueHash, name_hash, short_hash};
 
 /// How many supertypes or superclasses are followed. The limit also ends a cycle.
@@ -110,8 +110,7 @@ impl Schema {
     /// Returns the type that an attribute description names. Options are ignored, since a filter on
     /// `cn` also matches `cn;lang-de`.
     pub fn attribute(&self, description: &[u8]) -> Attribute {
-        let name = description.split(|&byte| byte == b';').next().unwrap_or_default();
-        let name = String::from_utf8_lossy(name).to_ascii_lowercase();
+        let name = String::from_utf8_lossy(without_options(description)).to_ascii_lowercase();
 
         match self.type_ids.get(&name).and_then(|&id| self.attribute_by_id(id)) {
             Some(attribute) => attribute,
