@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::ConnectionInfo;
 use crate::clock::Time;
 use crate::ldap::{self, Bind, Credentials, Frame, MessageId, ResultCode, Search, op};
-use crate::metrics::{AccessLog, CacheStatus, Fields, Label};
+use crate::metrics::{self, AccessLog, CacheStatus, Fields, Label};
 use crate::net::SentResponse;
 
 /// Gathers the access log's lines for one client.
@@ -126,7 +126,7 @@ impl AccessLogTracker {
             ("peer", self.info.peer.map(|peer| peer.to_string()).into()),
             ("as", self.bound_as.clone().into()),
             ("id", id.into()),
-            ("op", op::name(tag).into()),
+            ("op", metrics::Operation::of(tag).label().into()),
         ];
         let result_fields: [(_, Value); 5] = [
             ("code", code.into()),

@@ -98,6 +98,7 @@ impl Client {
             self.log_request(request, now);
         }
 
+        self.count_request(request);
         self.dispatch(request, now)?;
         self.log_sent_responses();
         Ok(())

@@ -60,6 +60,7 @@ impl Client {
         // Dropping these withdraws the requests in the pool, logs those that are unanswered, and
         // ends the fetches that wait between two pages.
         self.log_sent_responses();
+        self.count_searches();
         self.pooled_ops = None;
         self.access_log = None;
         self.paged_searches.clear();
@@ -83,9 +84,10 @@ impl Client {
 
         let upstream_timeout = self.generation.upstreams.servers.timeout;
         let directory_side = async {
-            // After a failed bind, the only connection may be the one reserved for the next bind.
-            if let Some(connection) = self.own_connection.or(self.binds.reserved_connection) {
-                close_own_connection(*connection, unbind, upstream_timeout).await;
+            for connection in
+                [self.binds.reserved_connection, self.own_connection].into_iter().flatten()
+            {
+                close_own_connection(connection, unbind.as_ref(), upstream_timeout).await;
             }
         };
         // It is too late to do anything about a failure on either side.
@@ -108,9 +110,11 @@ impl Client {
 /// Waits for the results of the writes in flight, and then passes on the client's Unbind, if it
 /// sent one. That way a refused write invalidates nothing, and a slow one invalidates when it is
 /// applied.
+///
+/// With `reuse_for_binds`, a connection that can carry another client's bind stays open instead.
 async fn close_own_connection(
-    mut connection: OwnConnection,
-    unbind: Option<Frame>,
+    mut connection: Box<OwnConnection>,
+    unbind: Option<&Frame>,
     upstream_timeout: Duration,
 ) {
     let is_late = timeout(upstream_timeout, await_write_results(&mut connection)).await.is_err();
@@ -122,12 +126,11 @@ async fn close_own_connection(
         }
     }
 
-    let Some(stream) = connection.stream_mut() else { return };
-    match unbind {
-        Some(unbind) => stream.outbox.relay(&unbind),
-        None => return,
+    if connection.suits_bind_pool() {
+        connection.give_to_bind_pool();
+    } else if let Some(unbind) = unbind {
+        let _ = timeout(upstream_timeout, connection.unbind(unbind)).await;
     }
-    let _ = timeout(upstream_timeout, stream.flush()).await;
 }
 
 /// Completes when every write has its result, or the connection has failed. The connection

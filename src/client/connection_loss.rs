@@ -1,16 +1,17 @@
 //! Decides what becomes of a client when its own connection to the directory fails.
 //!
 //! The *own connection* serves that client alone, and the directory keeps the client's identity on
-//! it. The proxy cannot restore that, since it keeps no client's password. So a client that had an
-//! identity is disconnected, and never continues as anonymous without knowing it.
+//! it. The proxy can restore only a *public* identity (anonymous, or a `[[public]]` account), since
+//! it keeps no client's password. So any other client is disconnected, and never continues as
+//! anonymous without knowing it.
 
 use std::task::Context;
 
 use tracing::debug;
 
-use super::identity::Identity;
 use super::{Client, StopReason};
-use crate::ldap::{Frame, ResultCode, build};
+use crate::clock::Time;
+use crate::ldap::{Frame, ResultCode, build, op};
 use crate::upstream::Failure;
 
 impl Client {
@@ -31,9 +32,9 @@ impl Client {
     /// Drops the own connection after `failure`, and fails the requests that it left unanswered.
     /// `notice` is the server's Notice of Disconnection, if it sent one.
     ///
-    /// The client stays connected, as anonymous, if the connection never opened. It also stays if
-    /// it was anonymous anyway, and is left with no request whose outcome it cannot know. Otherwise
-    /// this returns the reason to disconnect it.
+    /// A public client stays connected and keeps its identity, unless it is left with a request
+    /// whose outcome it cannot know. A client whose bind was never sent stays too, as anonymous.
+    /// Otherwise this returns the reason to disconnect it.
     pub(super) fn handle_own_connection_loss(
         &mut self,
         failure: &Failure,
@@ -46,12 +47,31 @@ impl Client {
             "a client's own upstream connection failed"
         );
 
+        let bind = connection.unanswered().find(|request| request.op == op::BIND);
+        if let Some(bind) = &bind
+            && failure.is_outage()
+            && connection.len() == 1
+            && self.accept_stale_bind(bind.id, Time::now())
+        {
+            return Ok(());
+        }
+        if let (Some(bind), Some(claimed)) = (&bind, connection.claimed_identity()) {
+            self.report_forwarded_bind(bind.id, claimed);
+        }
+
         let was_open = connection.is_open();
-        let loses_identity = self.identity != Identity::ANONYMOUS;
+        // The client's account was needed, and its password is no longer that of `password_file`.
+        let is_refused = matches!(failure, Failure::Refused(_));
+        let loses_identity = match bind {
+            Some(_) => was_open,
+            None => self.identity.partition().is_none(),
+        };
         // One of those requests may have caused the notice, which is all the answer that they get.
         let notice_ends_requests = notice.is_some() && connection.len() > 0;
-        let must_disconnect =
-            was_open && (loses_identity || connection.has_writes() || notice_ends_requests);
+        let must_disconnect = is_refused
+            || loses_identity
+            || (was_open && connection.has_writes())
+            || notice_ends_requests;
 
         // The server's own notice says more than an error from the proxy could.
         let (code, cause) = failure.for_client();
@@ -70,11 +90,16 @@ impl Client {
         drop(connection);
 
         if !must_disconnect {
-            self.become_anonymous();
+            if bind.is_some() {
+                self.become_anonymous();
+            }
             return Ok(());
         }
         Err(match notice {
             Some(notice) => StopReason::DirectoryNotice(notice),
+            None if is_refused => {
+                StopReason::disconnect(code, "the account's bind cannot be repeated; bind again")
+            }
             None if code == ResultCode::Unavailable => {
                 StopReason::disconnect(code, "the connection to the directory was lost")
             }

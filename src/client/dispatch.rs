@@ -11,9 +11,7 @@
 
 use std::time::Duration;
 
-use super::identity::Identity;
 use super::{Client, StopReason};
-use crate::cache::Partition;
 use crate::clock::Time;
 use crate::ldap::control::Controls;
 use crate::ldap::{Extended, Frame, ResultCode, UNSOLICITED_ID, build, max_age, op};
@@ -113,7 +111,7 @@ impl Client {
     ///
     /// `Time::ZERO` means that neither has one.
     #[inline]
-    fn oldest_acceptable(&self, requested_max_age: Option<Duration>, now: Time) -> Time {
+    pub(super) fn oldest_acceptable(&self, requested_max_age: Option<Duration>, now: Time) -> Time {
         let max_age = match (requested_max_age, self.listen.max_age) {
             (Some(requested), Some(configured)) => requested.min(configured),
             (Some(max_age), None) | (None, Some(max_age)) => max_age,
@@ -127,12 +125,12 @@ impl Client {
     }
 
     /// Forwards a compare or a "Who am I?", neither of which changes anything. It goes through the
-    /// pool if the client is anonymous and sends no controls, and otherwise over the own
+    /// pool if the client is public and sends no controls, and otherwise over the own
     /// connection.
     fn forward_read(&mut self, request: &Frame) {
-        if self.identity == Identity::ANONYMOUS
+        if let Some(partition) = self.identity.partition()
             && Controls::of(request.body()).is_ok_and(Controls::is_empty)
-            && let Some(job) = self.generation.relay(Partition::ANONYMOUS)
+            && let Some(job) = self.generation.relay(partition)
         {
             self.ensure_pooled_ops().add(request, job);
         } else {

@@ -57,7 +57,12 @@ impl Client {
 
             let now = Time::now();
             let next_timeout = self.enforce_timeouts(now)?;
-            let deadlines = [next_timeout, self.bind_deadline(), self.deferral_deadline()];
+            let deadlines = [
+                next_timeout,
+                self.bind_deadline(),
+                self.deferral_deadline(),
+                self.release_deadline(),
+            ];
             if self.timer.poll(deadlines, now, cx).is_pending() {
                 return Poll::Pending;
             }
@@ -96,11 +101,15 @@ impl Client {
 
         made_progress |= self.collect_responses(now, cx)?;
         self.log_sent_responses();
+        self.release_idle_connections(now);
 
         started_request |= self.start_requests(usize::MAX, now)?;
         made_progress |= started_request;
 
         made_progress |= self.write_to_own_connection(cx)?;
+        // These come before the write, so that they are done by the time that the client hears.
+        self.release_idle_connections(now);
+        self.count_searches();
         let wrote = self.stream.write_some(cx).map_err(|_| StopReason::ConnectionClosed)?;
         made_progress |= wrote;
 
@@ -177,6 +186,7 @@ impl Client {
             }
         }
 
+        self.binds.follow_reload(&latest);
         self.stream.set_max_message_size(latest.config.limits.max_request_size.0);
         if let Some(pooled_ops) = &mut self.pooled_ops {
             pooled_ops.follow_reload(Arc::clone(&latest));

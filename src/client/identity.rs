@@ -46,7 +46,9 @@ impl Identity {
     pub fn after_bind(self, response: &[u8]) -> Option<Self> {
         if ldap::has_code(response, ResultCode::Success) {
             Some(self)
-        } else if ldap::has_code(response, ResultCode::SaslBindInProgress) {
+        } else if self == Self::MaybeWrapped
+            && ldap::has_code(response, ResultCode::SaslBindInProgress)
+        {
             Some(Self::Private)
         } else {
             None
@@ -88,7 +90,7 @@ impl BindPlan {
             _ if bind.version != 3 => Self::Forward(Identity::Private),
 
             // Only the directory can act on a control.
-            Credentials::Empty if bind.name.is_empty() && bind.has_controls => {
+            Credentials::Empty if bind.name.is_empty() && !bind.controls.is_empty() => {
                 Self::Forward(Identity::ANONYMOUS)
             }
             Credentials::Empty if bind.name.is_empty() => Self::Anonymous,

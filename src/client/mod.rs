@@ -7,7 +7,8 @@
 //!   (anonymous, or a `[[public]]` account) share. A job in another task does that, and sends the
 //!   responses back.
 //! - Over the client's *own connection* to the directory, which serves nobody else. That carries
-//!   binds, writes, and all that a *private* client (one without a public identity) asks.
+//!   binds, writes, and all that a *private* client (one without a public identity) asks. A public
+//!   client has one only while it needs it.
 //!
 //! Every response is queued in the *outbox* of the client's stream. While that is full, the task
 //! starts no request but an Abandon or a Cancel, so a slow client slows only itself.
@@ -22,17 +23,21 @@ mod admission;
 mod dispatch;
 
 // Handles the requests that change the connection's state.
+mod account;
 mod binds;
 mod identity;
 mod paging;
+mod release;
 mod tls;
 mod withdrawals;
 mod write_holds;
 
 // Holds the requests in flight.
+mod opening;
 mod own_connection;
 mod pending_request;
 mod pooled_ops;
+mod session_state;
 
 // Brings responses to the outbox.
 mod backlog;
@@ -69,6 +74,7 @@ use closing::StopReason;
 pub use connection_info::ConnectionInfo;
 use deadline_timer::DeadlineTimer;
 use identity::Identity;
+use opening::Opening;
 use own_connection::OwnConnection;
 use paging::PagedSearch;
 use pooled_ops::PooledOps;
@@ -126,6 +132,8 @@ pub struct Client {
     access_log: Option<Box<AccessLogTracker>>,
     /// The number of hits in this turn of the event loop, which measures one duration for them all.
     hits_this_turn: u64,
+    /// The number of searches that have started in this turn, which are counted together.
+    searches_this_turn: u64,
 }
 
 impl Client {
@@ -161,6 +169,7 @@ impl Client {
             info,
             access_log: None,
             hits_this_turn: 0,
+            searches_this_turn: 0,
         }
     }
 
@@ -211,12 +220,18 @@ impl Client {
             .get_or_insert_with(|| Box::new(PooledOps::new(Arc::clone(&self.generation))))
     }
 
-    /// Returns the client's own connection to the directory, and makes one if there is none. A new
-    /// one queues requests until the event loop has connected it.
+    /// Returns the client's own connection to the directory. If there is none, it makes one with
+    /// the client's identity, which queues requests until the event loop has connected it.
     fn ensure_own_connection(&mut self) -> &mut OwnConnection {
         self.own_connection.get_or_insert_with(|| {
-            let generation = Arc::clone(&self.generation);
-            Box::new(OwnConnection::new(generation, self.binds.has_sent_bind))
+            let (generation, opening) = match self.binds.current_account() {
+                Some(account) => {
+                    let pool = Arc::clone(&account.pool);
+                    (&account.generation, Opening::Account { pool, then_anonymous: false })
+                }
+                None => (&self.generation, self.binds.anonymous_opening()),
+            };
+            Box::new(OwnConnection::new(Arc::clone(generation), opening, false))
         })
     }
 

@@ -14,8 +14,11 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::identity::Identity;
+use super::opening::Opening;
 use super::pending_request::PendingRequest;
+use super::session_state::SessionState;
 use super::write_holds::WriteHolds;
+use crate::cache::Partition;
 use crate::clock::Time;
 use crate::ldap::{
     self, Bind, Credentials, Frame, MessageId, ResultCode, UNSOLICITED_ID, build, op,
@@ -42,6 +45,10 @@ pub struct OwnConnection {
     /// Who the directory takes the client for. That decides how much a write invalidates if its
     /// outcome is unknown.
     writer: Writer,
+    /// What the client's requests have left on it.
+    session: SessionState,
+    /// When its last request ended.
+    idle_since: Time,
     has_carried_bind: bool,
     has_login: bool,
 }
@@ -53,9 +60,13 @@ enum State {
         connect: Pin<Box<dyn Future<Output = Result<Connection, Failure>> + Send>>,
         /// The requests that have been queued meanwhile.
         outbox: Outbox,
+        /// The BER tag of each of them.
+        unsent_ops: Vec<u8>,
     },
-    /// It is connected to this one of the directory's servers.
-    Open { stream: MessageStream, server: ServerId },
+    /// It is connected to one of the directory's servers.
+    Open(Box<Connection>),
+    /// The connection has been given away or closed.
+    Released,
 }
 
 /// A bind whose response is awaited.
@@ -87,30 +98,31 @@ pub struct UnansweredRequest {
 }
 
 impl OwnConnection {
-    /// Makes a connection that starts to connect on the first [`Self::connect_and_write`].
-    ///
-    /// If the client `has_sent_bind` before, the connection starts with an anonymous bind of the
-    /// proxy's. Otherwise the directory would take the client's next bind for its first, which some
-    /// gateways let pass without a second factor.
-    pub fn new(generation: Arc<Generation>, has_sent_bind: bool) -> Self {
-        let servers = Arc::clone(&generation.upstreams.servers);
-        let connect = Box::pin(async move {
-            if has_sent_bind {
-                servers.connect_anonymously().await
-            } else {
-                servers.connect().await
+    /// Makes a connection that starts to connect on the first [`Self::connect_and_write`]. See
+    /// [`Opening::open`] for `has_stale_answer`.
+    pub fn new(generation: Arc<Generation>, opening: Opening, has_stale_answer: bool) -> Self {
+        let has_login = opening.has_login();
+        let writer = match &opening {
+            Opening::Unbound | Opening::Anonymous => Writer::anonymous(),
+            Opening::Account { pool, then_anonymous: false } => {
+                pool.account().map_or(Writer::UNNAMED, |it| Writer::named(it.dn.as_bytes()))
             }
-        });
+            Opening::Account { .. } | Opening::Reused(_) => Writer::UNNAMED,
+        };
+        let servers = Arc::clone(&generation.upstreams.servers);
+        let connect = Box::pin(opening.open(servers, has_stale_answer));
 
         Self {
             generation,
-            state: State::Connecting { connect, outbox: Outbox::default() },
+            state: State::Connecting { connect, outbox: Outbox::default(), unsent_ops: Vec::new() },
             pending: HashMap::default(),
             pending_bind: None,
             holds: WriteHolds::default(),
-            writer: Writer::anonymous(),
-            has_carried_bind: false,
-            has_login: false,
+            writer,
+            session: SessionState::default(),
+            idle_since: Time::ZERO,
+            has_carried_bind: has_login,
+            has_login,
         }
     }
 
@@ -160,12 +172,15 @@ impl OwnConnection {
     /// bind, on whose result it depends, while a write is held up, and while the queue of unsent
     /// requests is full.
     pub fn blocks_requests(&self) -> bool {
-        self.pending_bind.is_some() || self.holds.request().is_some() || self.outbox().is_full()
+        self.pending_bind.is_some()
+            || self.holds.request().is_some()
+            || self.outbox().is_some_and(Outbox::is_full)
     }
 
     /// Returns the number of bytes of requests that have not been written to the server yet.
     pub fn unsent_bytes(&self) -> usize {
-        self.outbox().len() + self.holds.request().map_or(0, |request| request.raw().len())
+        self.outbox().map_or(0, Outbox::len)
+            + self.holds.request().map_or(0, |request| request.raw().len())
     }
 
     /// Returns the time by which the server must answer the bind in flight. The owner must call
@@ -182,22 +197,79 @@ impl OwnConnection {
 
     /// Tells whether it has connected. Until then, no request has reached the directory.
     pub fn is_open(&self) -> bool {
-        matches!(self.state, State::Open { .. })
+        matches!(self.state, State::Open(_))
     }
 
-    /// Returns the stream to the server, once the connection is open.
-    pub fn stream_mut(&mut self) -> Option<&mut MessageStream> {
-        match &mut self.state {
-            State::Connecting { .. } => None,
-            State::Open { stream, .. } => Some(stream),
+    /// Tells whether it is open, and has nothing in flight and nothing left to read or to write.
+    pub fn is_idle(&self) -> bool {
+        let State::Open(connection) = &self.state else { return false };
+        let stream = connection.stream();
+        self.pending.is_empty() && stream.input().is_empty() && stream.is_flushed()
+    }
+
+    /// Returns when its last request ended.
+    pub fn idle_since(&self) -> Time {
+        self.idle_since
+    }
+
+    /// Tells whether the server may remember anything of the client's requests but an identity.
+    pub fn holds_state(&self) -> bool {
+        !self.session.is_empty()
+    }
+
+    /// Tells whether `reuse_for_binds` is on, and the connection could carry another client's bind.
+    pub fn suits_bind_pool(&self) -> bool {
+        self.generation.upstreams.bind_pool.is_some()
+            && self.has_carried_bind
+            && self.is_idle()
+            && !self.holds_state()
+    }
+
+    /// Gives the connection to the pool for binds, which it must suit.
+    pub fn give_to_bind_pool(mut self) {
+        if let (Some(connection), Some(pool)) =
+            (self.take_open(), &self.generation.upstreams.bind_pool)
+        {
+            pool.keep(connection);
         }
+    }
+
+    /// Gives the connection to the pool of `partition`. It must be idle, be bound as that account,
+    /// and hold no state.
+    pub fn give_to_account_pool(mut self, partition: Partition) {
+        let Some(connection) = self.take_open() else { return };
+        match self.generation.upstreams.partitions.pool(partition) {
+            Some(pool) => pool.adopt(connection),
+            None => connection.close(),
+        }
+    }
+
+    /// Unbinds and closes the connection, without waiting.
+    pub fn close(mut self) {
+        if let Some(connection) = self.take_open() {
+            connection.close();
+        }
+    }
+
+    /// Sends the client's Unbind `request`, if the connection is open.
+    pub async fn unbind(&mut self, request: &Frame) {
+        self.relay(request);
+        if let State::Open(connection) = &mut self.state {
+            // The connection is about to be closed anyway.
+            let _ = connection.stream_mut().flush().await;
+        }
+    }
+
+    /// Returns the identity that the bind in flight claims, if there is one.
+    pub fn claimed_identity(&self) -> Option<Identity> {
+        self.pending_bind.as_ref().map(|bind| bind.claimed)
     }
 
     /// Tells whether the unread input starts like a buffer of a SASL security layer. That starts
     /// with a length of four bytes, whose first is zero.
     pub fn has_sasl_buffer_in_input(&self) -> bool {
-        let State::Open { stream, .. } = &self.state else { return false };
-        stream.input().first() == Some(&0)
+        let State::Open(connection) = &self.state else { return false };
+        connection.stream().input().first() == Some(&0)
     }
 
     /// Takes the stream out, for a tunnel in which the proxy can read nothing.
@@ -205,11 +277,11 @@ impl OwnConnection {
     /// Returns `None` if the connection is not open, or if the server knows the proxy by its
     /// certificate or socket. The client could then bind as the proxy without being seen.
     pub fn take_for_tunnel(&mut self) -> Option<MessageStream> {
-        let State::Open { stream, server } = &mut self.state else { return None };
-        if self.generation.upstreams.servers.identifies_proxy(*server) {
+        let State::Open(connection) = &mut self.state else { return None };
+        if self.generation.upstreams.servers.identifies_proxy(connection.server) {
             return None;
         }
-        Some(std::mem::replace(stream, MessageStream::closed()))
+        Some(std::mem::replace(connection.stream_mut(), MessageStream::closed()))
     }
 
     /// Queues a request that has a response. A bind must go through [`Self::send_bind`].
@@ -217,18 +289,18 @@ impl OwnConnection {
         let write = Write::of(request.op(), request.body());
         let preparation =
             write.as_ref().and_then(|it| self.generation.writes.prepare(it, &self.writer));
-        self.pending.insert(request.id, PendingRequest::new(request.op(), write));
+        let paging = self.session.note_request(request.op(), request.body());
+        self.pending.insert(request.id, PendingRequest::new(request.op(), write, paging));
 
         match preparation {
             Some(preparation) => self.holds.hold_request(request.clone(), preparation),
-            None => self.outbox_mut().relay(request),
+            None => self.relay(request),
         }
     }
 
-    /// Queues a search that the pool has handed back, because the directory refuses its account.
-    pub fn send_redirected_search(&mut self, id: MessageId, body: &[u8]) {
-        self.pending.insert(id, PendingRequest::new(op::SEARCH, None));
-        self.outbox_mut().send(id, body);
+    /// Queues a read that the pool has handed back, because the directory refuses its account.
+    pub fn send_redirected(&mut self, id: MessageId, body: &[u8]) {
+        self.send(&Frame::new(id, body));
     }
 
     /// Queues a bind. The `claimed` identity comes back with its response.
@@ -256,7 +328,8 @@ impl OwnConnection {
 
         if matches!(pending.op, op::SEARCH | op::COMPARE) {
             self.pending.remove(&target);
-            self.outbox_mut().relay(request);
+            self.session.note_unfinished();
+            self.relay(request);
         } else {
             pending.is_abandoned = true;
         }
@@ -267,7 +340,8 @@ impl OwnConnection {
     pub fn abandon_all(&mut self, free_id: MessageId) {
         let pending = std::mem::take(&mut self.pending);
         for target in pending.into_keys() {
-            self.outbox_mut().send(free_id, &build::abandon(target));
+            self.session.note_unfinished();
+            self.relay(&Frame::new(free_id, &build::abandon(target)));
         }
     }
 
@@ -295,17 +369,18 @@ impl OwnConnection {
             if let Some(pending) = self.pending.get_mut(&request.id) {
                 pending.prepared = prepared.map(Box::new);
             }
-            self.outbox_mut().relay(&request);
+            self.relay(&request);
         }
 
-        if let State::Connecting { connect, outbox } = &mut self.state {
-            let Poll::Ready(connection) = connect.as_mut().poll(cx)? else {
+        if let State::Connecting { connect, outbox, unsent_ops } = &mut self.state {
+            let Poll::Ready(mut connection) = connect.as_mut().poll(cx)? else {
                 return Ok(false);
             };
-            let server = connection.server;
-            let mut stream = connection.into_message_stream();
-            stream.outbox = std::mem::take(outbox);
-            self.state = State::Open { stream, server };
+            connection.stream_mut().outbox = std::mem::take(outbox);
+            for &tag in &*unsent_ops {
+                connection.meter.count_request(tag);
+            }
+            self.state = State::Open(Box::new(connection));
         }
 
         // A bind's time runs only from here, since connecting has a timeout of its own.
@@ -315,8 +390,8 @@ impl OwnConnection {
             bind.deadline = Some(Time::now() + self.generation.upstreams.servers.timeout);
         }
 
-        let Some(stream) = self.stream_mut() else { return Ok(false) };
-        Ok(stream.write_some(cx)?)
+        let State::Open(connection) = &mut self.state else { return Ok(false) };
+        Ok(connection.stream_mut().write_some(cx)?)
     }
 
     /// Returns the next response for the client, or `None` if none has come yet. If it is a write's
@@ -328,8 +403,8 @@ impl OwnConnection {
         now: Time,
         cx: &mut Context,
     ) -> Result<Option<Response>, Failure> {
-        while let State::Open { stream, server } = &mut self.state {
-            let server = *server;
+        while let State::Open(connection) = &mut self.state {
+            let server = connection.server;
             let Poll::Ready(released) = self.holds.poll_result(cx) else { break };
             if let Some(result) = released {
                 match self.end_request(result) {
@@ -338,14 +413,17 @@ impl OwnConnection {
                 }
             }
 
-            if let Some(frame) = stream.next_frame()? {
+            if let Some(frame) = connection.stream_mut().next_frame()? {
+                if frame.id != UNSOLICITED_ID && op::is_final(frame.op()) {
+                    connection.meter.count_result(frame.body());
+                }
                 match self.process_response(frame, server) {
                     Some(response) => return Ok(Some(response)),
                     None => continue,
                 }
             }
 
-            let read = stream.poll_read(cx)?;
+            let read = connection.stream_mut().poll_read(cx)?;
             if read.is_ready() {
                 continue;
             }
@@ -409,8 +487,10 @@ impl OwnConnection {
     /// abandoned the request.
     fn end_request(&mut self, frame: Frame) -> Option<Response> {
         let pending = self.pending.remove(&frame.id)?;
+        self.session.note_result(pending.paging, frame.body());
+        self.idle_since = Time::now();
         if pending.op == op::SEARCH {
-            let duration = Time::now().since(pending.began);
+            let duration = self.idle_since.since(pending.began);
             self.generation.process.metrics.durations[Outcome::Bypass].observe(duration, 1);
         }
 
@@ -423,8 +503,11 @@ impl OwnConnection {
     /// Ends the bind in flight, and notes who the directory now takes the client for.
     fn process_bind_response(&mut self, response: Frame) -> Option<Response> {
         // The server has completed or abandoned all that came before a bind (RFC 4511, 4.2.1).
-        self.invalidate_for_unanswered_writes();
-        self.pending.clear();
+        if !self.pending.is_empty() {
+            self.invalidate_for_unanswered_writes();
+            self.session.note_unfinished();
+            self.pending.clear();
+        }
 
         let PendingBind { claimed, writer, .. } = self.pending_bind.take()?;
         let is_accepted = ldap::has_code(response.body(), ResultCode::Success);
@@ -439,20 +522,39 @@ impl OwnConnection {
         Some(Response::Bind { response, claimed })
     }
 
-    /// Returns the queue of unsent requests, which exists even before the connection is open.
-    fn outbox(&self) -> &Outbox {
-        match &self.state {
-            State::Connecting { outbox, .. } => outbox,
-            State::Open { stream, .. } => &stream.outbox,
+    /// Queues `request` as it is. One that waits for the connection is counted when that opens.
+    fn relay(&mut self, request: &Frame) {
+        match &mut self.state {
+            State::Connecting { outbox, unsent_ops, .. } => {
+                outbox.relay(request);
+                unsent_ops.push(request.op());
+            }
+            State::Open(connection) => {
+                connection.stream_mut().outbox.relay(request);
+                connection.meter.count_request(request.op());
+            }
+            State::Released => {}
         }
     }
 
-    /// Returns the same queue as [`Self::outbox`], to add to it.
-    fn outbox_mut(&mut self) -> &mut Outbox {
-        match &mut self.state {
-            State::Connecting { outbox, .. } => outbox,
-            State::Open { stream, .. } => &mut stream.outbox,
+    /// Returns the queue of unsent requests, which exists even before the connection is open.
+    fn outbox(&self) -> Option<&Outbox> {
+        match &self.state {
+            State::Connecting { outbox, .. } => Some(outbox),
+            State::Open(connection) => Some(&connection.stream().outbox),
+            State::Released => None,
         }
+    }
+
+    /// Takes the underlying connection out, if it is open. Nothing may be in flight.
+    fn take_open(&mut self) -> Option<Connection> {
+        let State::Open(mut connection) = std::mem::replace(&mut self.state, State::Released)
+        else {
+            return None;
+        };
+        connection.has_login = self.has_login;
+        connection.stream_mut().release_input();
+        Some(*connection)
     }
 }
 

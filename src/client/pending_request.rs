@@ -1,5 +1,6 @@
 //! What a client's *own connection* to the directory remembers of each request in flight on it.
 
+use super::session_state::Paging;
 use crate::clock::Time;
 use crate::ldap::op;
 use crate::proxy::invalidation::{Prepared, Write};
@@ -14,6 +15,7 @@ pub struct PendingRequest {
     pub write: Option<Box<Write>>,
     /// What was read of its entry before it was sent.
     pub prepared: Option<Box<Prepared>>,
+    pub paging: Paging,
     pub began: Time,
     /// Whether the client has abandoned it. Its responses are then read, but not relayed.
     pub is_abandoned: bool,
@@ -21,12 +23,13 @@ pub struct PendingRequest {
 
 impl PendingRequest {
     /// Makes the state of a request that is being queued now.
-    pub fn new(op: u8, write: Option<Write>) -> Self {
+    pub fn new(op: u8, write: Option<Write>, paging: Paging) -> Self {
         Self {
             op,
             is_write: write.is_some(),
             write: write.map(Box::new),
             prepared: None,
+            paging,
             began: Time::now(),
             is_abandoned: false,
         }

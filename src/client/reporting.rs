@@ -10,9 +10,10 @@ use tracing::debug;
 
 use super::Client;
 use super::access_log::AccessLogTracker;
+use super::identity::Identity;
 use crate::clock::Time;
-use crate::ldap::{self, Frame, MessageId};
-use crate::metrics::{CacheStatus, Label};
+use crate::ldap::{self, Frame, MessageId, op};
+use crate::metrics::{BindOutcome, CacheStatus, Label, Operation};
 
 impl Client {
     /// Tells the access log's tracker of a request that is about to start. The first call makes the
@@ -27,6 +28,47 @@ impl Client {
             Box::new(AccessLogTracker::new(log, self.info))
         });
         tracker.begin(request, now);
+    }
+
+    /// Counts a request that is about to start. A search waits for [`Self::count_searches`], so
+    /// that pipelined hits share one write to the counter.
+    #[inline]
+    pub(super) fn count_request(&mut self, request: &Frame) {
+        if request.op() == op::SEARCH {
+            self.searches_this_turn += 1;
+        } else {
+            self.generation.process.metrics.operations[Operation::of(request.op())].increment();
+        }
+    }
+
+    /// Counts the searches that have started since the last call.
+    #[inline]
+    pub(super) fn count_searches(&mut self) {
+        let count = std::mem::take(&mut self.searches_this_turn);
+        if count > 0 {
+            self.generation.process.metrics.operations[Operation::Search].add(count);
+        }
+    }
+
+    /// Counts who has answered the bind with this ID, before its response is queued.
+    pub(super) fn report_bind(&mut self, id: MessageId, outcome: BindOutcome) {
+        self.generation.process.metrics.binds[outcome].increment();
+
+        // The directory's log lacks these binds, so the access log marks them.
+        let cache_status = match outcome {
+            BindOutcome::Hit => CacheStatus::Hit,
+            BindOutcome::Stale => CacheStatus::Stale,
+            _ => return,
+        };
+        if let Some(tracker) = &mut self.access_log {
+            tracker.set_cache_status(id, cache_status);
+        }
+    }
+
+    /// Does the same as [`Self::report_bind`], for a bind that was left to the directory.
+    pub(super) fn report_forwarded_bind(&mut self, id: MessageId, claimed: Identity) {
+        let is_public = claimed.partition().is_some();
+        self.report_bind(id, if is_public { BindOutcome::Public } else { BindOutcome::Private });
     }
 
     /// Counts and logs how the cache dealt with the search in `request`.

@@ -52,7 +52,9 @@ impl Client {
         match connection.next_response(now, cx) {
             Ok(None) => return Ok(false),
             Ok(Some(Response::Other(response))) => self.stream.outbox.relay(&response),
-            Ok(Some(Response::Bind { response, claimed })) => self.finish_bind(&response, claimed),
+            Ok(Some(Response::Bind { response, claimed })) => {
+                self.finish_bind(&response, claimed, now)
+            }
             Ok(Some(Response::Notice(notice))) => {
                 let failure = Failure::lost("the server sent a Notice of Disconnection");
                 self.handle_own_connection_loss(&failure, Some(notice))?;
@@ -99,7 +101,7 @@ impl Client {
                 self.finish_fetched_page(id, &request, done.body(), fetch, now);
             }
             // The directory refuses the pool's account, but may still accept the client's bind.
-            Delivery::Redirect => self.ensure_own_connection().send_redirected_search(id, &request),
+            Delivery::Redirect => self.ensure_own_connection().send_redirected(id, &request),
         }
         true
     }

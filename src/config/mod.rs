@@ -111,6 +111,8 @@ section! {
         /// The most connections in one pool. Anonymous clients have a pool, and so has each
         /// `[[public]]` account.
         pool_size: usize = "64" where between(1, 10_000, "from 1 to 10000"),
+        /// Whether a connection that one client has finished with may carry another's bind.
+        reuse_for_binds: bool = "false",
     }
 }
 
@@ -135,6 +137,8 @@ section! {
         dn: String,
         /// The account's password, for the proxy's own binds. It is required.
         password_file: Option<Password>,
+        /// For how long after the directory last accepted that password the proxy accepts it too.
+        bind_ttl: Duration = "0s",
     }
 }
 

@@ -32,7 +32,7 @@ pub struct Frame {
 
 impl Frame {
     /// Builds a message from an ID and a body, which must start with a whole element.
-    pub(super) fn new(id: MessageId, body: &[u8]) -> Self {
+    pub fn new(id: MessageId, body: &[u8]) -> Self {
         let mut bytes = Vec::new();
         put_envelope(&mut bytes, id, body.len());
         let body_start = bytes.len();

@@ -21,7 +21,9 @@ mod frame;
 pub mod max_age;
 mod messages;
 pub mod paging;
+pub mod password_policy;
 mod request;
+pub mod result_names;
 mod search;
 mod shape;
 mod subschema;
@@ -36,8 +38,8 @@ pub use frame::{Frame, FrameError, Framer, MessageId, UNSOLICITED_ID, put_envelo
 pub use ldap3_proto::LdapResultCode as ResultCode;
 pub use messages::{Messages, MessagesBuilder};
 pub use request::{
-    Bind, Credentials, Extended, ExtendedRequest, Modification, ModificationKind, Rename, Update,
-    abandoned_id, target,
+    Bind, Credentials, Extended, ExtendedRequest, Modification, ModificationKind, PasswordDigest,
+    Rename, Update, abandoned_id, target,
 };
 pub use search::{
     NO_ATTRIBUTES, SCOPE_BASE, SCOPE_ONE_LEVEL, SCOPE_SUBORDINATE, SCOPE_SUBTREE, Scope, Search,
@@ -89,23 +91,6 @@ pub mod op {
         }
     }
 
-    /// Returns the label that the access log gives to a request with this tag.
-    pub fn name(request: u8) -> &'static str {
-        match request {
-            BIND => "bind",
-            UNBIND => "unbind",
-            SEARCH => "search",
-            MODIFY => "modify",
-            ADD => "add",
-            DELETE => "delete",
-            RENAME => "rename",
-            COMPARE => "compare",
-            ABANDON => "abandon",
-            EXTENDED => "extended",
-            _ => "unknown",
-        }
-    }
-
     /// Returns whether a response with this tag ends its operation. An unknown tag counts as final.
     pub fn is_final(tag: u8) -> bool {
         !matches!(tag, ENTRY | REFERENCE | INTERMEDIATE)
@@ -144,12 +129,12 @@ pub fn is_notice_of_disconnection(body: &[u8]) -> bool {
     }
 }
 
-/// Formats a final response's result code and diagnostic message, for a log or a report. A code
-/// that cannot be read is shown as -1.
+/// Formats a final response's result code, its name and the diagnostic message, for a log or a
+/// report. A code that cannot be read is shown as -1.
 pub fn describe_result(body: &[u8]) -> String {
     let code = result_code(body).unwrap_or(-1);
     let message = diagnostic_message(body).unwrap_or_default();
-    format!("code {code} {:?}", excerpt(message))
+    format!("code {code} ({}) {:?}", result_names::name_of(code), excerpt(message))
 }
 
 /// Reads the diagnostic message from the body of a final response.

@@ -5,8 +5,12 @@
 //! write touches. Each parser borrows from a request's *body*, the part of the message after its
 //! ID.
 
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use aws_lc_rs::digest::{Digest, SHA256, digest};
+
 use super::ber::{self, Element, Malformed, Reader};
 use super::control::Controls;
+use super::password_policy::PolicyRequest;
 use super::{MessageId, op};
 
 // The tags of the two standard choices of authentication in a bind request.
@@ -20,15 +24,26 @@ const REQUEST_VALUE: u8 = 0x81;
 /// The tag of the `newSuperior` field of a rename.
 const NEW_SUPERIOR: u8 = 0x80;
 
-/// A bind request (RFC 4511, 4.2). The password is not kept, so it cannot leak from here.
+/// A bind request (RFC 4511, 4.2). It does not give out its password, which so cannot leak.
 pub struct Bind<'a> {
     /// The version of LDAP that the client asks for.
     pub version: i64,
     /// The name to bind as, as the client spelled it. It need not be a DN.
     pub name: &'a [u8],
     pub credentials: Credentials<'a>,
-    /// Whether the request carries any control.
-    pub has_controls: bool,
+    pub controls: Controls<'a>,
+    /// The content of the `authentication` field.
+    secret: &'a [u8],
+}
+
+/// The hash of a password, to which a bind's can be compared.
+pub struct PasswordDigest(Digest);
+
+impl PasswordDigest {
+    /// Hashes `password`.
+    pub fn of(password: &[u8]) -> Self {
+        Self(digest(&SHA256, password))
+    }
 }
 
 impl<'a> Bind<'a> {
@@ -43,7 +58,25 @@ impl<'a> Bind<'a> {
 
         let credentials = Credentials::parse(authentication)?;
         let controls = Controls::parse(message)?;
-        Ok(Self { version, name, credentials, has_controls: !controls.is_empty() })
+        Ok(Self { version, name, credentials, controls, secret: authentication.content })
+    }
+
+    /// Tells whether it is a simple bind with the `expected` password. The time that this takes
+    /// shows nothing of that password, not even its length.
+    pub fn has_password(&self, expected: &PasswordDigest) -> bool {
+        let PasswordDigest(own) = PasswordDigest::of(self.secret);
+        self.credentials == Credentials::Password
+            && verify_slices_are_equal(own.as_ref(), expected.0.as_ref()).is_ok()
+    }
+
+    /// Tells whether it is an ordinary bind with a password: LDAPv3, with a name, and with no
+    /// control but that for the password policy. If a server accepts it, the connection has the
+    /// identity of that name, whatever it had before.
+    pub fn is_ordinary(&self) -> bool {
+        self.version == 3
+            && self.credentials == Credentials::Password
+            && !self.name.trim_ascii().is_empty()
+            && PolicyRequest::among(self.controls).is_some()
     }
 }
 
@@ -100,6 +133,9 @@ impl Extended {
 
     /// The OID of the "Who am I?" operation.
     pub const WHO_AM_I: &str = "1.3.6.1.4.1.4203.1.11.3";
+
+    /// The OID of the Password Modify operation (RFC 3062).
+    pub const PASSWORD_MODIFY: &str = "1.3.6.1.4.1.4203.1.11.1";
 
     /// The OID of the Cancel operation.
     const CANCEL: &str = "1.3.6.1.1.8";

@@ -7,6 +7,8 @@
 //! In these texts, a *copy* is a stored answer, a *fetch* sends a search to the directory, and a
 //! *replica* is another ttldap process that shares answers through Redis.
 
+use crate::ldap::op;
+
 /// An enum whose variants each have a label and a meaning. The `labels!` macro implements it.
 pub trait Label: Copy + 'static {
     /// Every variant, in the order of declaration.
@@ -56,6 +58,72 @@ macro_rules! labels {
             }
         }
     };
+}
+
+labels! {
+    /// The kind of a request.
+    Operation {
+        /// A bind.
+        Bind = "bind",
+        /// A search, or one page of it.
+        Search = "search",
+        /// A compare.
+        Compare = "compare",
+        /// An add.
+        Add = "add",
+        /// A modify.
+        Modify = "modify",
+        /// A rename or a move.
+        Rename = "rename",
+        /// A delete.
+        Delete = "delete",
+        /// An extended operation, such as StartTLS or a change of password.
+        Extended = "extended",
+        /// An Abandon, which has no response.
+        Abandon = "abandon",
+        /// An Unbind, which has no response.
+        Unbind = "unbind",
+        /// Anything that LDAP does not define.
+        Unknown = "unknown",
+    }
+}
+
+impl Operation {
+    /// Returns the kind of a request with this BER tag.
+    #[inline]
+    pub fn of(tag: u8) -> Self {
+        match tag {
+            op::BIND => Self::Bind,
+            op::SEARCH => Self::Search,
+            op::COMPARE => Self::Compare,
+            op::ADD => Self::Add,
+            op::MODIFY => Self::Modify,
+            op::RENAME => Self::Rename,
+            op::DELETE => Self::Delete,
+            op::EXTENDED => Self::Extended,
+            op::ABANDON => Self::Abandon,
+            op::UNBIND => Self::Unbind,
+            _ => Self::Unknown,
+        }
+    }
+}
+
+labels! {
+    /// Who answered a client's bind.
+    BindOutcome {
+        /// The proxy answered an anonymous bind.
+        Anonymous = "anonymous",
+        /// The proxy accepted a public account's password, within `bind_ttl`.
+        Hit = "hit",
+        /// The proxy accepted a public account's password after `bind_ttl`, during an outage.
+        Stale = "stale",
+        /// It was a public identity's, and was left to the directory.
+        Public = "public",
+        /// It was anyone else's, and was left to the directory.
+        Private = "private",
+        /// The proxy refused it.
+        Refused = "refused",
+    }
 }
 
 labels! {

@@ -10,6 +10,7 @@ mod histogram;
 mod labels;
 mod lines;
 mod shapes;
+mod traffic;
 
 use std::marker::PhantomData;
 use std::ops::Index;
@@ -19,17 +20,24 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 pub use access::{AccessLog, Fields};
 pub use histogram::Histogram;
 pub use labels::{
-    BypassReason, CacheStatus, FleetEvent, InvalidationSource, Label, MissReason, Outcome,
-    WideCause,
+    BindOutcome, BypassReason, CacheStatus, FleetEvent, InvalidationSource, Label, MissReason,
+    Operation, Outcome, WideCause,
 };
 pub use lines::LineWriter;
 use shapes::Shapes;
+pub use traffic::{Meter, UpstreamTraffic};
 
 /// The process's counters, which outlive every reload of the configuration.
 ///
 /// `admin/prometheus.rs` gives the names and help texts under which they are exported.
 #[derive(Default)]
 pub struct Metrics {
+    /// The requests that clients have sent, by kind.
+    pub operations: ByLabel<Operation, Counter>,
+    /// What the proxy has asked of the directory.
+    pub upstream: Arc<UpstreamTraffic>,
+    /// The clients' binds, by who answered them.
+    pub binds: ByLabel<BindOutcome, Counter>,
     /// All searches, by how they were answered.
     pub searches: ByLabel<Outcome, Counter>,
     /// The searches that did not use the cache, by reason.

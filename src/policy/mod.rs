@@ -12,6 +12,8 @@ mod selection;
 pub use dns::ATTRIBUTES as DNS_ATTRIBUTES;
 pub use lifetime::EntryLifetime;
 pub use revalidation::{CHANGE_STAMPS, ValidatorBuilder};
-pub use route::{MAX_SEARCH_SIZE, bypass_reason, is_complete, needs_own_connection};
+pub use route::{
+    MAX_SEARCH_SIZE, bypass_reason, is_complete, is_known_control, needs_own_connection,
+};
 pub use rules::{EffectiveRule, Rules};
 pub use selection::{AttributeAction, ProbeQuestion, Selection};

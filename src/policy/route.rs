@@ -105,8 +105,9 @@ pub fn is_complete(done: &[u8]) -> bool {
     is_cacheable_result && !control::reports_failed_sort(done)
 }
 
-/// Returns whether the proxy knows what the control with this OID does to a search.
-fn is_known_control(oid: &[u8]) -> bool {
+/// Returns whether the proxy knows what the control with this OID does to a search. Of those, only
+/// the paged results control leaves state on a connection.
+pub fn is_known_control(oid: &[u8]) -> bool {
     oid == control::PAGED_RESULTS
         || oid == control::DONT_USE_COPY
         || STATELESS_CONTROLS.iter().any(|stateless| stateless.as_bytes() == oid)

@@ -18,7 +18,6 @@ use super::explain::{Explainer, Explanation};
 use super::invalidation::{
     Cause, Change, InvalidatorSettings, SchemaSource, WriteInvalidator, follow_fleet_log,
 };
-use super::partitions::Partitions;
 use super::process::Process;
 use super::refresh::{self, Refresher};
 use super::search::{
@@ -76,11 +75,18 @@ impl Generation {
     /// here leaves the running proxy as it was.
     pub fn new(config: Config, earlier: Option<&Self>) -> Result<Arc<Self>, TlsError> {
         let number = earlier.map_or(0, |earlier| earlier.number + 1);
+        let process = match earlier {
+            Some(earlier) => Arc::clone(&earlier.process),
+            None => Arc::new(Process::new(config.cache.max_size.0)),
+        };
 
         let of_same_directory = earlier.filter(|it| Directory::is_same_in(&it.config, &config));
         let upstreams = match earlier {
             Some(it) if Upstreams::are_same_in(&it.config, &config) => Arc::clone(&it.upstreams),
-            _ => Arc::new(Upstreams::new(&config, of_same_directory.map(|it| &*it.upstreams))?),
+            _ => {
+                let earlier = of_same_directory.map(|it| &*it.upstreams);
+                Arc::new(Upstreams::new(&config, &process.metrics, earlier)?)
+            }
         };
         let directory = match of_same_directory {
             Some(it) => Arc::clone(&it.directory),
@@ -91,10 +97,6 @@ impl Generation {
             _ => Fleet::new(&config)?.map(Arc::new),
         };
         let tls = tls::acceptor(&config.tls)?;
-        let process = match earlier {
-            Some(earlier) => Arc::clone(&earlier.process),
-            None => Arc::new(Process::new(config.cache.max_size.0)),
-        };
 
         let cache = Arc::new(CacheView {
             planner: Planner::new(
@@ -234,7 +236,7 @@ impl Generation {
 
         spawn_until(
             &self.retirement,
-            keep_house(Arc::clone(&self.cache), Arc::clone(&self.upstreams.partitions)),
+            keep_house(Arc::clone(&self.cache), Arc::clone(&self.upstreams)),
         );
         if self.cache.planner.rules.has_idle_refreshes() {
             spawn_until(
@@ -344,11 +346,9 @@ fn is_fleet_of(fleet: &Fleet, config: &Config) -> bool {
 }
 
 /// Closes idle connections and frees dead answers, again and again until it is cancelled.
-async fn keep_house(cache: Arc<CacheView>, partitions: Arc<Partitions>) {
+async fn keep_house(cache: Arc<CacheView>, upstreams: Arc<Upstreams>) {
     loop {
-        for pool in partitions.pools() {
-            pool.trim(Time::now());
-        }
+        upstreams.trim(Time::now());
 
         let swept = Arc::clone(&cache);
         let _ = tokio::task::spawn_blocking(move || swept.sweep()).await;

@@ -62,7 +62,7 @@ impl Partitions {
     }
 
     /// Returns the pool of `partition`, or `None` if that is not public under this configuration.
-    pub(super) fn pool(&self, partition: Partition) -> Option<&Arc<Pool>> {
+    pub fn pool(&self, partition: Partition) -> Option<&Arc<Pool>> {
         let identity = self.0.iter().find(|identity| identity.partition == partition)?;
         Some(&identity.pool)
     }

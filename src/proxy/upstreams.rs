@@ -12,10 +12,12 @@ use tokio_util::sync::CancellationToken;
 use super::invalidation::{Invalidator, Watch, WatchMemory, WatchStates, Watcher};
 use super::partitions::Partitions;
 use super::tasks::spawn_until;
+use crate::clock::Time;
 use crate::config::{self, Config};
 use crate::ldap::Dn;
+use crate::metrics::Metrics;
 use crate::tls::TlsError;
-use crate::upstream::Servers;
+use crate::upstream::{BindPool, Servers};
 
 /// The state that lasts while the settings of the upstream side stay the same.
 pub struct Upstreams {
@@ -23,6 +25,8 @@ pub struct Upstreams {
     pub servers: Arc<Servers>,
     /// The public identities (anonymous, and each `[[public]]` account), each with its pool.
     pub partitions: Arc<Partitions>,
+    /// The connections that wait for a client's bind. It is absent without `reuse_for_binds`.
+    pub bind_pool: Option<BindPool>,
     /// Which change feed each `[[watch]]` follows.
     pub watch_states: Arc<WatchStates>,
     /// What each `[[watch]]` keeps from one connection to the next.
@@ -34,9 +38,15 @@ pub struct Upstreams {
 impl Upstreams {
     /// Reads the TLS files that `config` names. It opens no connection. A watch that the
     /// `earlier` upstreams of the same directory have too goes on from where that one stops.
-    pub(super) fn new(config: &Config, earlier: Option<&Self>) -> Result<Self, TlsError> {
-        let servers = Arc::new(Servers::new(config)?);
+    pub(super) fn new(
+        config: &Config,
+        metrics: &Metrics,
+        earlier: Option<&Self>,
+    ) -> Result<Self, TlsError> {
+        let servers = Arc::new(Servers::new(config, Arc::clone(&metrics.upstream))?);
+        let new_bind_pool = || BindPool::new(Arc::clone(&servers), config.upstream.pool_size);
         Ok(Self {
+            bind_pool: config.upstream.reuse_for_binds.then(new_bind_pool),
             partitions: Arc::new(Partitions::new(config, &servers)),
             servers,
             watch_states: Arc::new(WatchStates::new(config.watch.len())),
@@ -74,6 +84,19 @@ impl Upstreams {
         self.retirement.cancel();
         for pool in self.partitions.pools() {
             pool.retire();
+        }
+        if let Some(bind_pool) = &self.bind_pool {
+            bind_pool.retire();
+        }
+    }
+
+    /// Closes the connections that have been idle for too long at `now`.
+    pub(super) fn trim(&self, now: Time) {
+        for pool in self.partitions.pools() {
+            pool.trim(now);
+        }
+        if let Some(bind_pool) = &self.bind_pool {
+            bind_pool.trim(now);
         }
     }
 

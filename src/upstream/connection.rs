@@ -9,7 +9,7 @@
 //! original bytes. A [`Page`] is the value of the paged results control (RFC 2696).
 
 use std::io;
-use std::task::{Context, Waker};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::time::timeout;
@@ -19,6 +19,7 @@ use crate::ldap::paging::Page;
 use crate::ldap::{
     self, Extended, Frame, FrameError, MessageId, ResultCode, UNSOLICITED_ID, build,
 };
+use crate::metrics::Meter;
 use crate::net::MessageStream;
 use crate::tls;
 
@@ -29,6 +30,10 @@ const MAX_MESSAGE_ID: MessageId = 0x7fff_ffff;
 pub struct Connection {
     /// The server at the other end.
     pub server: ServerId,
+    /// Whether the directory has ever accepted a bind on it that was not anonymous.
+    pub has_login: bool,
+    /// Counts the connection's requests and results.
+    pub meter: Meter,
     stream: MessageStream,
     /// The longest that the server may stay silent while a response is due (`upstream.timeout`).
     timeout: Duration,
@@ -83,9 +88,16 @@ pub enum Failure {
 
 impl Connection {
     /// Wraps a stream to `server` on which no request is outstanding.
-    pub(super) fn new(server: ServerId, stream: MessageStream, timeout: Duration) -> Self {
+    pub(super) fn new(
+        server: ServerId,
+        stream: MessageStream,
+        meter: Meter,
+        timeout: Duration,
+    ) -> Self {
         Self {
             server,
+            has_login: false,
+            meter,
             stream,
             timeout,
             last_id: 0,
@@ -98,8 +110,7 @@ impl Connection {
 
     /// Sends a request and waits for its first response. [`Self::response`] returns the others.
     pub async fn ask(&mut self, body: &[u8]) -> Result<Frame, Failure> {
-        let id = self.next_id();
-        self.stream.outbox.send(id, body);
+        self.send(body);
         self.awaits_result = true;
         self.paged_request = if Page::of(body).is_some() { Some(body.to_vec()) } else { None };
 
@@ -190,6 +201,7 @@ impl Connection {
             if frame.id == self.last_id && self.awaits_result {
                 if ldap::op::is_final(frame.op()) {
                     self.awaits_result = false;
+                    self.meter.count_result(frame.body());
                     self.note_end_of_page(&frame);
                     self.stream.release_input();
                 }
@@ -236,6 +248,22 @@ impl Connection {
             && self.stream.is_flushed()
     }
 
+    /// Returns whether nothing has come from the server since the last response, without waiting.
+    /// Whatever an idle connection brings means that the server is ending it, unless a request was
+    /// abandoned, whose remains may still come.
+    pub(super) fn is_quiet(&mut self) -> bool {
+        match self.stream.poll_read(&mut Context::from_waker(Waker::noop())) {
+            Poll::Pending => true,
+            Poll::Ready(read) => read.is_ok() && self.has_abandoned(),
+        }
+    }
+
+    /// Returns whether a request was ever abandoned on it. A client must not be given such a
+    /// connection, since it could be sent that request's remains.
+    pub(super) fn has_abandoned(&self) -> bool {
+        self.last_abandoned_id != 0
+    }
+
     /// Returns whether the last response ended a page, and more pages can be asked for.
     pub fn has_more_pages(&self) -> bool {
         self.paged_request.is_some() && !self.awaits_result
@@ -263,7 +291,7 @@ impl Connection {
             },
             None => {
                 self.last_abandoned_id = self.last_id;
-                self.send_abandon();
+                self.send(&build::abandon(self.last_id));
 
                 // Abandon has no response, so another request must follow to show that the server
                 // has moved on. Even a refusal of that request will do.
@@ -282,31 +310,34 @@ impl Connection {
     /// This never waits: what the socket does not take at once is not sent.
     pub fn close(mut self) {
         if self.awaits_result {
-            self.send_abandon();
+            self.send(&build::abandon(self.last_id));
         }
-        let id = self.next_id();
-        self.stream.outbox.send(id, &build::unbind());
+        self.send(&build::unbind());
 
         let _ = self.stream.write_some(&mut Context::from_waker(Waker::noop()));
     }
 
-    /// Returns the underlying stream, for a caller that chooses the message IDs itself. A client's
-    /// own connection, for example, carries the client's IDs.
-    pub fn into_message_stream(self) -> MessageStream {
-        self.stream
+    /// Returns the underlying stream, for a caller that chooses the message IDs and counts the
+    /// requests itself. A client's own connection, for example, carries the client's IDs.
+    pub fn stream_mut(&mut self) -> &mut MessageStream {
+        &mut self.stream
     }
 
-    /// Queues an Abandon of the latest request.
-    fn send_abandon(&mut self) {
-        let abandon = build::abandon(self.last_id);
-        let id = self.next_id();
-        self.stream.outbox.send(id, &abandon);
+    /// Returns the same stream as [`Self::stream_mut`], to look at.
+    pub fn stream(&self) -> &MessageStream {
+        &self.stream
     }
 
-    /// Allocates the next message ID. IDs start again at 1 after the largest.
-    fn next_id(&mut self) -> MessageId {
+    /// Returns the underlying stream and its meter, for a caller that never gives them back.
+    pub(super) fn into_parts(self) -> (MessageStream, Meter) {
+        (self.stream, self.meter)
+    }
+
+    /// Queues a request under the next message ID. IDs start again at 1 after the largest.
+    fn send(&mut self, body: &[u8]) {
         self.last_id = self.last_id % MAX_MESSAGE_ID + 1;
-        self.last_id
+        self.stream.outbox.send(self.last_id, body);
+        self.meter.count_request(body.first().copied().unwrap_or_default());
     }
 }
 

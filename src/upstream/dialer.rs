@@ -3,6 +3,7 @@
 //! `Servers` owns the dialer and decides which server to connect to. An [`Endpoint`] is a parsed
 //! URL from `upstream.urls`, and a [`Stream`] is a boxed socket of any kind: TCP, Unix or TLS.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::pki_types::ServerName;
@@ -13,6 +14,7 @@ use tokio_rustls::TlsConnector;
 use super::{Connection, Failure, ServerId};
 use crate::config::{Config, Endpoint};
 use crate::ldap::{self, Extended, ResultCode, build};
+use crate::metrics::{Meter, UpstreamTraffic};
 use crate::net::{self, MessageStream, Stream};
 use crate::tls::{self, TlsError};
 
@@ -28,26 +30,28 @@ pub struct Dialer {
     timeout: Duration,
     /// The size in bytes of the largest single response that a connection accepts.
     max_response_size: usize,
+    traffic: Arc<UpstreamTraffic>,
 }
 
 impl Dialer {
-    /// Creates a dialer. Fails if the configured certificates or the key are unusable.
-    pub fn new(config: &Config) -> Result<Self, TlsError> {
+    /// Creates a dialer whose connections count in `traffic`. Fails if the configured certificates
+    /// or the key are unusable.
+    pub fn new(config: &Config, traffic: Arc<UpstreamTraffic>) -> Result<Self, TlsError> {
         Ok(Self {
             tls: tls::connector(&config.upstream)?,
             starttls: config.upstream.starttls,
             has_certificate: config.upstream.cert.is_some(),
             timeout: config.upstream.timeout,
             max_response_size: config.limits.max_response_size.0,
+            traffic,
         })
     }
 
     /// Opens a connection to the server at `url`, on which the proxy is not bound as anyone.
     pub async fn open(&self, server: ServerId, url: &Endpoint) -> Result<Connection, Failure> {
         // Boxed, because a TLS handshake would make every future that may connect large.
-        let opening = Box::pin(timeout(self.timeout, self.open_stream(server, url)));
-        let stream = opening.await.map_err(|_elapsed| Failure::Silent)??;
-        let mut connection = self.connection_over(server, stream);
+        let opening = Box::pin(timeout(self.timeout, self.connect(server, url)));
+        let mut connection = opening.await.map_err(|_elapsed| Failure::Silent)??;
 
         if self.identifies_proxy(url) {
             // Some servers treat such a connection as bound to the proxy's identity until they get
@@ -64,41 +68,47 @@ impl Dialer {
     }
 
     /// Connects a socket to `url`, and sets up TLS if the URL or `upstream.starttls` asks for it.
-    async fn open_stream(&self, server: ServerId, url: &Endpoint) -> Result<Stream, Failure> {
+    async fn connect(&self, server: ServerId, url: &Endpoint) -> Result<Connection, Failure> {
         let (host, port) = match url {
             Endpoint::Tcp { host, port, .. } => (host.as_str(), *port),
-            Endpoint::Unix(path) => return Ok(Box::new(UnixStream::connect(path).await?)),
+            Endpoint::Unix(path) => {
+                let socket = Box::new(UnixStream::connect(path).await?);
+                return Ok(self.connection_over(server, socket, self.traffic.open()));
+            }
         };
 
         // The name is resolved for every connection, so a server that has moved is found.
         let socket = TcpStream::connect((host, port)).await?;
         net::set_tcp_options(&socket)?;
-        let mut stream: Stream = Box::new(socket);
+        let mut plaintext = self.connection_over(server, Box::new(socket), self.traffic.open());
 
         let tls = match &self.tls {
             Some(tls) if url.is_tls() || self.starttls => tls,
-            _ => return Ok(stream),
+            _ => return Ok(plaintext),
         };
         if !url.is_tls() {
-            stream = request_start_tls(self.connection_over(server, stream)).await?;
+            request_start_tls(&mut plaintext).await?;
         }
+
+        // Any plaintext that followed the response to StartTLS is dropped with the buffer.
+        let (stream, meter) = plaintext.into_parts();
         let server_name = ServerName::try_from(host.to_owned()).map_err(Failure::lost)?;
-        Ok(Box::new(tls.connect(server_name, stream).await?))
+        let secured = tls.connect(server_name, stream.into_stream()).await?;
+        Ok(self.connection_over(server, Box::new(secured), meter))
     }
 
-    fn connection_over(&self, server: ServerId, stream: Stream) -> Connection {
-        Connection::new(server, MessageStream::new(stream, self.max_response_size), self.timeout)
+    fn connection_over(&self, server: ServerId, stream: Stream, meter: Meter) -> Connection {
+        let stream = MessageStream::new(stream, self.max_response_size);
+        Connection::new(server, stream, meter, self.timeout)
     }
 }
 
-/// Sends StartTLS and, if the server agrees, returns the bare stream for the TLS handshake.
-async fn request_start_tls(mut plaintext: Connection) -> Result<Stream, Failure> {
+/// Sends StartTLS, and fails unless the server agrees.
+async fn request_start_tls(plaintext: &mut Connection) -> Result<(), Failure> {
     let response = plaintext.ask(&build::extended(Extended::START_TLS)).await?;
     if !ldap::has_code(response.body(), ResultCode::Success) {
         let result = ldap::describe_result(response.body());
         return Err(Failure::Lost(format!("the directory refuses StartTLS with {result}")));
     }
-
-    // Any plaintext that followed the response is dropped with the buffer.
-    Ok(plaintext.into_message_stream().into_stream())
+    Ok(())
 }

@@ -16,6 +16,7 @@ use crate::ldap::feed::{self, Protocol};
 use crate::ldap::{
     self, Dn, Entry, Frame, Match, MessageId, ResultCode, UNSOLICITED_ID, build, op,
 };
+use crate::metrics::Meter;
 use crate::net::MessageStream;
 
 /// The message ID of the feed's search. It is far from the IDs that the connection used before.
@@ -31,6 +32,8 @@ pub struct Feed {
     /// The RFC 4533 cookie for the state from which it reports, if there is one.
     pub first_cookie: Vec<u8>,
     stream: MessageStream,
+    /// Counts the feed's requests.
+    meter: Meter,
     /// The longest that the server may stay silent after a health check was sent.
     timeout: Duration,
     /// Whether a health check has been sent, and its result has not come yet.
@@ -81,12 +84,14 @@ impl Feed {
         }
 
         let server = connection.server;
-        let mut stream = connection.into_message_stream();
+        let (mut stream, meter) = connection.into_parts();
+        meter.count_request(op::SEARCH);
         stream.outbox.send(FEED_ID, &protocol.request(base, attributes, &cookie));
         Ok(Self {
             server,
             first_cookie: cookie,
             stream,
+            meter,
             timeout,
             awaits_health_check: false,
             last_check_at: Time::now(),
@@ -159,6 +164,7 @@ impl Feed {
         let time_left = (self.last_check_at + check_interval).since(now);
         if time_left.is_zero() || self.is_check_requested {
             self.stream.outbox.send(HEALTH_CHECK_ID, &health_check_request());
+            self.meter.count_request(op::SEARCH);
             self.awaits_health_check = true;
             self.is_check_requested = false;
             self.last_check_at = now;

@@ -13,10 +13,12 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 use tracing::warn;
 
+use super::accepted_binds::AcceptedBinds;
 use super::{Connection, Failure, ServerId, Servers};
-use crate::clock::Time;
+use crate::clock::{AtomicTime, Time};
 use crate::config;
-use crate::ldap::{self, ResultCode, build};
+use crate::ldap::password_policy::PolicyRequest;
+use crate::ldap::{self, Bind, PasswordDigest, ResultCode, build};
 
 /// How long a password is not tried again after its first refusal.
 const MIN_BACKOFF: Duration = Duration::from_secs(30);
@@ -24,18 +26,28 @@ const MIN_BACKOFF: Duration = Duration::from_secs(30);
 /// The limit up to which that time doubles with each further refusal.
 const MAX_BACKOFF: Duration = Duration::from_secs(3600);
 
+/// For how long after the directory has accepted a password several binds may try it at once.
+const RECENT_ACCEPTANCE: Duration = Duration::from_secs(2);
+
 /// A public identity, as which the proxy can open connections.
 pub enum Login {
     /// Connections start with an anonymous bind.
     Anonymous,
     /// Connections start with a simple bind as a `[[public]]` account.
-    Account(Account),
+    Account(Box<Account>),
 }
 
-/// The credentials of a `[[public]]` account, and whether the directory has refused them.
+/// The credentials of a `[[public]]` account, and what the directory has lately said to them.
 pub struct Account {
-    /// The account's name, for the log.
-    dn: String,
+    /// The account's name, as the configuration has it.
+    pub dn: String,
+    /// The setting `bind_ttl`.
+    pub bind_ttl: Duration,
+    /// The responses that clients' binds may be given within `bind_ttl`.
+    pub accepted_binds: Mutex<AcceptedBinds>,
+    password: PasswordDigest,
+    /// When the directory last accepted the password.
+    accepted_at: AtomicTime,
     /// The encoded bind request, which holds the password.
     bind_request: Vec<u8>,
     /// The latest refusal, unless a bind has succeeded since.
@@ -61,12 +73,16 @@ impl Login {
             Some(file) => file.expose(),
             None => &[],
         };
-        Self::Account(Account {
+        Self::Account(Box::new(Account {
             dn: account.dn.clone(),
+            bind_ttl: account.bind_ttl,
+            accepted_binds: Mutex::default(),
+            password: PasswordDigest::of(password),
+            accepted_at: AtomicTime::default(),
             bind_request: build::simple_bind(&account.dn, password),
             refusal: Mutex::default(),
             bind_lock: tokio::sync::Mutex::default(),
-        })
+        }))
     }
 
     /// Lets the next attempt to connect try a refused password at once.
@@ -98,7 +114,38 @@ impl Login {
 }
 
 impl Account {
-    /// Connects and binds, one caller at a time, and remembers whether the bind was refused.
+    /// Tells whether `bind` has the password in the account's `password_file`.
+    pub fn is_own_password(&self, bind: &Bind) -> bool {
+        bind.has_password(&self.password)
+    }
+
+    /// Notes the directory's `response` to a bind with the account's own password, which was sent
+    /// no earlier than `sent_at`. `request` is absent if it had a control that is not known.
+    pub fn note_response(&self, request: Option<PolicyRequest>, sent_at: Time, response: &[u8]) {
+        self.accepted_binds.lock().note(request, sent_at..Time::now(), response);
+
+        if ldap::has_code(response, ResultCode::Success) {
+            self.accepted_at.advance(sent_at);
+            *self.refusal.lock() = None;
+        } else {
+            self.accepted_at.reset();
+        }
+    }
+
+    /// Does the same as [`Self::connect`] for a client that is bound as the account. While the
+    /// password is known to be good, it waits for no other caller, since each login may need this.
+    pub(super) async fn connect_for_client(
+        &self,
+        servers: &Servers,
+    ) -> Result<Connection, Failure> {
+        if Time::now() < self.accepted_at.get() + RECENT_ACCEPTANCE {
+            self.connect_and_bind(servers, &[]).await
+        } else {
+            self.connect(servers, &[]).await
+        }
+    }
+
+    /// Connects and binds, one caller at a time, unless the password was recently refused.
     async fn connect(&self, servers: &Servers, avoid: &[ServerId]) -> Result<Connection, Failure> {
         self.fail_if_recently_refused()?;
         let locked = timeout(servers.timeout, self.bind_lock.lock()).await;
@@ -106,16 +153,30 @@ impl Account {
         // Whoever held the lock may have been refused in the meantime.
         self.fail_if_recently_refused()?;
 
-        let (connection, response) = servers.connect_and_bind(&self.bind_request, avoid).await?;
-        let mut refusal = self.refusal.lock();
+        self.connect_and_bind(servers, avoid).await
+    }
+
+    /// Connects and binds, and remembers the directory's response.
+    async fn connect_and_bind(
+        &self,
+        servers: &Servers,
+        avoid: &[ServerId],
+    ) -> Result<Connection, Failure> {
+        let began = Time::now();
+        let (mut connection, response) =
+            servers.connect_and_bind(&self.bind_request, avoid).await?;
+        self.note_response(Some(PolicyRequest::Absent), began, response.body());
         if ldap::has_code(response.body(), ResultCode::Success) {
-            *refusal = None;
+            connection.has_login = true;
             return Ok(connection);
         }
 
         connection.close();
+        let mut refusal = self.refusal.lock();
         let failure = Failure::Refused(ldap::describe_result(response.body()));
         let backoff = match &*refusal {
+            // Attempts that were under way together count once.
+            Some(previous) if previous.refused_at > began => return Err(failure),
             Some(previous) => (previous.backoff * 2).min(MAX_BACKOFF),
             None => MIN_BACKOFF,
         };

@@ -5,16 +5,20 @@
 //! - A [`Pool`] keeps connections that are all bound as one public identity (anonymous, or a
 //!   `[[public]]` account), its [`Login`]. A request waits for a [`PoolPermit`], and then holds a
 //!   connection as a [`Lease`].
+//! - A [`BindPool`] keeps the connections that clients have finished with, for others' binds.
 //! - A [`Feed`] is a connection on which the directory reports its changes.
 //! - [`subschema`] reads the directory's schema, and a [`SubtreeReader`] every entry of a subtree.
 //!
 //! Whatever keeps the directory from answering is reported as a [`Failure`]. Requests and responses
 //! are encoded bytes here, and nothing in this module knows of the cache.
 
+mod accepted_binds;
+mod bind_pool;
 mod connection;
 mod dialer;
 mod feed;
 mod health;
+mod idle;
 mod login;
 mod parking;
 mod pool;
@@ -22,9 +26,10 @@ mod servers;
 pub mod subschema;
 mod subtree;
 
+pub use bind_pool::BindPool;
 pub use connection::{Connection, Failure};
 pub use feed::{Feed, FeedMessage, FeedSupport};
-pub use login::Login;
+pub use login::{Account, Login};
 pub use pool::{Lease, Pool, PoolPermit};
 pub use servers::{ServerId, Servers};
 pub use subtree::SubtreeReader;

@@ -11,24 +11,23 @@
 //! So that slow clients cannot use up the permits, a lease can *leave the pool*, which frees its
 //! permit and keeps its connection. Between two pages of a paged search it can also be *parked*,
 //! which lets any request that finds the pool full take it.
+//!
+//! An account's pool also exchanges connections with that account's clients. It adopts the one on
+//! which a client has bound, and hands one over when a client needs a connection to itself.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
+use super::idle::{self, IdleConnections};
 use super::parking::{Parked, Parking};
-use super::{Connection, Failure, Login, ServerId, Servers};
+use super::{Account, Connection, Failure, Login, ServerId, Servers};
 use crate::clock::Time;
 use crate::ldap::Frame;
-
-/// How long a connection may be idle before [`Pool::trim`] closes it. This is shorter than the idle
-/// limits of common firewalls, which drop connections silently.
-const MAX_IDLE: Duration = Duration::from_secs(60);
 
 /// How long a server gets to stop an abandoned request before its connection is closed instead.
 const ABANDON_TIMEOUT: Duration = Duration::from_secs(1);
@@ -41,18 +40,11 @@ pub struct Pool {
     size: usize,
     /// The permits that are free. An idle connection holds none.
     permits: Arc<Semaphore>,
-    /// The idle connections, with the most recently used last. Requests take from that end, so
-    /// connections beyond the need grow old and are closed.
-    idle: Mutex<Vec<IdleConnection>>,
+    idle: IdleConnections,
+    /// How often a client has lately found no idle connection to take over. The pool adopts that
+    /// many more than usual, so that a burst of logins does not close and open connections.
+    shortfall: AtomicUsize,
     parking: Arc<Parking>,
-    /// Whether [`Self::retire`] has been called.
-    is_retired: AtomicBool,
-}
-
-/// A connection that waits in the pool for its next request.
-struct IdleConnection {
-    connection: Connection,
-    idle_since: Time,
 }
 
 /// The right to use one of the pool's connections. Dropping it frees both permits that it holds.
@@ -86,10 +78,18 @@ impl Pool {
             login,
             size,
             permits: Arc::new(Semaphore::new(size)),
-            idle: Mutex::default(),
+            idle: IdleConnections::default(),
+            shortfall: AtomicUsize::new(0),
             parking: Arc::default(),
-            is_retired: AtomicBool::new(false),
         })
+    }
+
+    /// Returns the account as which the connections are bound, or `None` if they are anonymous.
+    pub fn account(&self) -> Option<&Account> {
+        match &self.login {
+            Login::Anonymous => None,
+            Login::Account(account) => Some(account),
+        }
     }
 
     /// Waits for a permit that is free or that a parked lease holds. Returns [`Failure::PoolBusy`]
@@ -145,7 +145,7 @@ impl Pool {
     ) -> Result<(Lease, Frame), Failure> {
         let mut failed_servers: Vec<ServerId> = Vec::new();
         // Only the first attempt may use an idle connection.
-        let mut idle_connection = self.take_idle();
+        let mut idle_connection = self.idle.take(self.servers.preferred(), |_| true);
 
         loop {
             let was_idle = idle_connection.is_some();
@@ -209,6 +209,31 @@ impl Pool {
         self.login.connect(&self.servers, &[]).await
     }
 
+    /// Takes over a client's `connection`, or closes it if enough are idle. It must be bound as the
+    /// pool's identity, and hold no other state.
+    pub fn adopt(&self, connection: Connection) {
+        let wanted = idle::USUAL_COUNT + self.shortfall.load(Ordering::Relaxed);
+        self.idle.keep_or_close(connection, wanted.min(self.permits.available_permits()));
+    }
+
+    /// Takes an idle connection out of the pool, to become a client's own.
+    pub fn hand_over_idle(&self) -> Option<Connection> {
+        self.idle.take(self.servers.preferred(), |connection| !connection.has_abandoned())
+    }
+
+    /// Does the same as [`Self::hand_over_idle`], and opens a connection if none is idle.
+    pub async fn hand_over(&self) -> Result<Connection, Failure> {
+        if let Some(connection) = self.hand_over_idle() {
+            return Ok(connection);
+        }
+
+        self.shortfall.fetch_add(1, Ordering::Relaxed);
+        match self.account() {
+            Some(account) => account.connect_for_client(&self.servers).await,
+            None => self.connect().await,
+        }
+    }
+
     /// Returns whether at least half of the permits are free, not counting those of parked leases.
     /// Background work starts only then, so that it takes nothing from clients.
     pub fn has_spare_permits(&self) -> bool {
@@ -217,20 +242,16 @@ impl Pool {
         free * 2 >= not_parked
     }
 
-    /// Closes the connections that have been idle for [`MAX_IDLE`] or longer at `now`.
+    /// Closes the connections that have been idle for too long at `now`.
     pub fn trim(&self, now: Time) {
-        let mut idle = self.idle.lock();
-        let expired_count = idle.partition_point(|entry| now >= entry.idle_since + MAX_IDLE);
-        for expired in idle.drain(..expired_count) {
-            expired.connection.close();
-        }
+        self.shortfall.store(0, Ordering::Relaxed);
+        self.idle.trim(now);
     }
 
     /// Closes all idle connections and stops keeping any, because a reload has replaced the pool.
     /// The pool still serves the requests that have already chosen it.
     pub fn retire(&self) {
-        self.is_retired.store(true, Ordering::Relaxed);
-        self.trim(Time::NEVER);
+        self.idle.retire();
     }
 
     /// Lets the next request try the account's password at once, even if it was just refused.
@@ -246,7 +267,7 @@ impl Pool {
 
     /// Returns how many connections are open and wait for a request.
     pub fn idle_count(&self) -> usize {
-        self.idle.lock().len()
+        self.idle.len()
     }
 
     /// Makes `connection` idle if it is reusable and the pool has room, and closes it otherwise.
@@ -254,27 +275,8 @@ impl Pool {
     /// A connection that comes with a permit always has room. One from outside the pool has room
     /// only if there are more free permits than idle connections.
     fn keep_or_close(&self, connection: Connection, permit: Option<&PoolPermit>) {
-        let mut idle = self.idle.lock();
-        let has_room = permit.is_some() || idle.len() < self.permits.available_permits();
-        if has_room && connection.is_reusable() && !self.is_retired.load(Ordering::Relaxed) {
-            idle.push(IdleConnection { connection, idle_since: Time::now() });
-        } else {
-            drop(idle);
-            connection.close();
-        }
-    }
-
-    /// Takes the most recently used idle connection to the server that new requests go to. Any more
-    /// recent ones, which lead to other servers, are closed.
-    fn take_idle(&self) -> Option<Connection> {
-        let preferred = self.servers.preferred();
-        loop {
-            let connection = self.idle.lock().pop()?.connection;
-            if Some(connection.server) == preferred {
-                return Some(connection);
-            }
-            connection.close();
-        }
+        let max_count = if permit.is_some() { self.size } else { self.permits.available_permits() };
+        self.idle.keep_or_close(connection, max_count);
     }
 }
 

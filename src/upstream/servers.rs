@@ -24,6 +24,7 @@ use super::{Connection, Failure};
 use crate::clock::Time;
 use crate::config::{Config, Endpoint};
 use crate::ldap::{self, Frame, ResultCode, build, op};
+use crate::metrics::UpstreamTraffic;
 use crate::tls::TlsError;
 
 /// How often a refusal of anonymous binds is confirmed while clients keep meeting it.
@@ -35,6 +36,9 @@ const HEALTH_CHECK_INTERVAL: Duration = Duration::from_secs(10);
 /// How often [`Servers::retry_while_down`] looks whether a health check is due.
 const RETRY_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
+/// How long a request that has a stale answer at hand waits for servers that are known to be down.
+const WAIT_BEFORE_STALE: Duration = Duration::from_millis(500);
+
 /// Identifies a server by its position in `upstream.urls`.
 pub type ServerId = usize;
 
@@ -45,7 +49,7 @@ pub struct Servers {
     /// The value of `upstream.timeout`, which bounds each wait for a server.
     pub timeout: Duration,
     dialer: Dialer,
-    /// The lock that the task started by [`Self::are_all_down_after`] holds while it checks the
+    /// The lock that the task started by [`Self::are_all_down`] holds while it checks the
     /// servers. Callers wait for the lock to learn that the task has ended.
     recovery_lock: Arc<tokio::sync::Mutex<()>>,
     anonymous_bind: Mutex<AnonymousBind>,
@@ -72,14 +76,14 @@ struct AnonymousBind {
 }
 
 impl Servers {
-    /// Creates the list with every server taken to be up, and connects to none of them. Fails if
-    /// the TLS settings are unusable.
-    pub fn new(config: &Config) -> Result<Self, TlsError> {
+    /// Creates the list with every server taken to be up, and connects to none of them. Its
+    /// connections count in `traffic`. Fails if the TLS settings are unusable.
+    pub fn new(config: &Config, traffic: Arc<UpstreamTraffic>) -> Result<Self, TlsError> {
         let success = build::response(op::BIND, ResultCode::Success, "");
         Ok(Self {
             list: config.upstream.urls.iter().map(Server::new).collect(),
             timeout: config.upstream.timeout,
-            dialer: Dialer::new(config)?,
+            dialer: Dialer::new(config, traffic)?,
             recovery_lock: Arc::default(),
             anonymous_bind: Mutex::new(AnonymousBind { response: success, checked_at: Time::ZERO }),
         })
@@ -166,8 +170,8 @@ impl Servers {
     }
 
     /// Returns whether every server is out of use, and none passes a health check within
-    /// `max_wait`. Returns false at once if a server is up.
-    pub async fn are_all_down_after(self: &Arc<Self>, max_wait: Duration) -> bool {
+    /// [`WAIT_BEFORE_STALE`]. Returns false at once if a server is up.
+    pub async fn are_all_down(self: &Arc<Self>) -> bool {
         if self.preferred().is_some() {
             return false;
         }
@@ -183,7 +187,7 @@ impl Servers {
             });
         }
 
-        let _ = timeout(max_wait, self.recovery_lock.lock()).await;
+        let _ = timeout(WAIT_BEFORE_STALE, self.recovery_lock.lock()).await;
         self.preferred().is_none()
     }
 

@@ -78,18 +78,6 @@ fn two_accounts_and_anonymous_each_have_their_own_copies_and_a_write_drops_all()
 }
 
 #[test]
-fn everything_but_searches_uses_the_clients_own_connection() {
-    let site = site_with_bobs_copy();
-    let mut bob = site.proxy.client().bound_as(BOB);
-    let own = site.tap.requests(0x60).pop().unwrap().connection;
-    assert_eq!(bob.ask(&compare(ANN, "mobile", "555 0100")).code(), 6);
-    bob.succeed(&replace(BOB, "userPassword", &["changed"]));
-    assert_eq!([0x6e, 0x66].map(|tag| site.tap.requests(tag)[0].connection), [own; 2]);
-    site.tap.cut_all();
-    assert_eq!(bob.notice().code(), 52);
-}
-
-#[test]
 fn an_outdated_password_file_costs_one_failed_bind_and_no_answers() {
     let mut site = Site::with(&public(BOB));
     site.slapd.admin().succeed(&replace(BOB, "userPassword", &["changed"]));

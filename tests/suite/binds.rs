@@ -66,7 +66,7 @@ fn after_a_failed_bind_nothing_runs_under_an_identity_that_the_server_kept() {
 
 #[test]
 fn once_the_connection_of_a_login_is_lost_the_client_may_read_but_no_user_may_bind() {
-    let site = Site::with(&public(BOB));
+    let site = Site::start();
     site.ann();
     let after_the_loss = || {
         let mut client = site.proxy.client().bound_as(BOB);

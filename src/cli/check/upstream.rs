@@ -29,7 +29,7 @@ pub async fn check(config: &Config, url: &Endpoint, report: &mut Report) {
     let mut config = config.clone();
     config.upstream.urls = vec![url.clone()];
 
-    let result = match Servers::new(&config) {
+    let result = match Servers::new(&config, Default::default()) {
         Ok(servers) => {
             let mut check = ServerCheck { config: &config, servers: Arc::new(servers), report };
             check.run(url).await

@@ -21,6 +21,7 @@ use super::resolution::Resolver;
 use super::schema::{Schema, SchemaSource};
 use super::sharing::without_private_data;
 use super::table::{InvalidationTable, Note};
+use crate::cache::Partition;
 use crate::clock::Time;
 use crate::fleet::{Fleet, Publication};
 use crate::ldap::Dn;
@@ -194,7 +195,9 @@ impl Invalidator {
     ) -> Option<WideCause> {
         let settings = self.settings();
         let schema = self.table.schema();
-        let resolution = settings.resolver(&schema).resolve(change, at);
+        let resolver = settings.resolver(&schema);
+        let resolution = resolver.resolve(change, at);
+        settings.forget_binds(resolver.accounts_altered_by(&resolution.effects), at + pending_for);
 
         let text = format!("{}, {}", resolution.description, cause.origin());
         let repeats = Repeats {
@@ -232,6 +235,12 @@ impl Invalidator {
             Unproven::Referral(_) => (end, "a write to its entry that was referred elsewhere"),
             Unproven::FailedBind(_) => (at, "a failed bind as its entry"),
         };
+        // Anyone can fail to bind, which must not keep the account's holders from the cache.
+        if !matches!(unproven, Unproven::FailedBind(_)) {
+            let (settings, schema) = (self.settings(), self.table.schema());
+            settings.forget_binds(settings.resolver(&schema).accounts_named(unproven.name()), end);
+        }
+
         let note = Note { text: format!("{what}, {}", cause.origin()), at };
         self.table.apply_unproven(unproven.name(), start..end, note);
     }
@@ -259,6 +268,16 @@ impl Invalidator {
 }
 
 impl InvalidatorSettings {
+    /// Keeps `bind_ttl` from applying to the binds as `accounts` that were sent up to `until`.
+    fn forget_binds(&self, accounts: impl Iterator<Item = Partition>, until: Time) {
+        let Some(source) = &self.schema else { return };
+        for pool in accounts.filter_map(|partition| source.partitions.pool(partition)) {
+            if let Some(account) = pool.account() {
+                account.accepted_binds.lock().forget_until(until);
+            }
+        }
+    }
+
     /// Returns the resolver for these settings and `schema`.
     fn resolver<'a>(&self, schema: &'a Schema) -> Resolver<'a> {
         let mut accounts = Vec::new();

@@ -4,7 +4,7 @@
 use super::change::{Change, Delta, EntryChange, Event, Extent, Selector, Subject, describe};
 use super::effects::{Effects, any_change_to, changes_of_any_modify};
 use super::hash::{NameHash, path_to};
-use super::schema::{Attribute, Schema};
+use super::schema::{Attribute, Kind, Schema};
 use super::table::Effect;
 use crate::cache::Partition;
 use crate::clock::Time;
@@ -64,6 +64,24 @@ impl Resolver<'_> {
             },
             Change::Unproven(_) => Resolution::default(),
         }
+    }
+
+    /// Lists the accounts whose binds the directory may answer differently after `effects`.
+    pub fn accounts_altered_by(&self, effects: &[Effect]) -> impl Iterator<Item = Partition> {
+        let is_altered = move |&&(partition, name): &&(Partition, Option<NameHash>)| {
+            effects.iter().any(|effect| match effect {
+                Effect::Entry(change) => self.may_alter_binds(change, name),
+                Effect::Partition(altered) => *altered == partition,
+                Effect::RequestedSince(_) | Effect::Purge(_) => true,
+            })
+        };
+        self.accounts.iter().filter(is_altered).map(|&(partition, _)| partition)
+    }
+
+    /// Lists the accounts whose entry may have this `name`.
+    pub fn accounts_named(&self, name: NameHash) -> impl Iterator<Item = Partition> {
+        let accounts = self.accounts.iter().filter(move |(_, own)| own.is_none_or(|it| it == name));
+        accounts.map(|&(partition, _)| partition)
     }
 
     fn resolve_entries(&self, entries: Vec<EntryChange>, description: String) -> Resolution {
@@ -156,6 +174,23 @@ impl Resolver<'_> {
             resolution.wide_cause = Some(cause);
         }
         resolution
+    }
+
+    /// Tells whether `change` may alter the password or the state of a public account, whose entry
+    /// has the name `account` if that is known. A feed's report of its login does not.
+    fn may_alter_binds(&self, change: &EntryChange, account: Option<NameHash>) -> bool {
+        let Some(name) = change.subject.name() else { return change.has(Selector::State) };
+        if account.is_some_and(|account| account != name) {
+            return false;
+        }
+
+        let changed = change.changed_attributes(self.schema);
+        let mut changed = changed.filter(|attribute| attribute.kind != Kind::Stamp).peekable();
+        let is_login = change.event == Event::Modified
+            && !change.has(Selector::State)
+            && changed.peek().is_some()
+            && changed.all(|attribute| attribute.is_login_stamp);
+        !is_login
     }
 
     /// Tells whether `change` may alter the rights of a public account, whose entry has the name

@@ -242,7 +242,7 @@ mod tests {
 
     fn empty_view() -> CacheView {
         let config = Config::default();
-        let servers = Arc::new(Servers::new(&config).unwrap());
+        let servers = Arc::new(Servers::new(&config, Arc::default()).unwrap());
         let table = Arc::<InvalidationTable>::default();
         CacheView {
             planner: Planner::new(&config, Arc::new(Partitions::new(&config, &servers)), &[]),

@@ -4,7 +4,6 @@
 //! the answer. In an outage it falls back on an expired answer, if `stale_if_error` allows that.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::cache_view::CacheView;
 use super::plan::Plan;
@@ -16,9 +15,6 @@ use crate::clock::Time;
 use crate::ldap::Search;
 use crate::metrics::{CacheStatus, MissReason};
 use crate::upstream::{Failure, Servers};
-
-/// How long a search that has a stale answer at hand waits for servers that are known to be down.
-const WAIT_BEFORE_STALE: Duration = Duration::from_millis(500);
 
 /// Answers the misses of one generation (one configuration's running state).
 pub struct MissHandler {
@@ -61,15 +57,14 @@ impl MissHandler {
         reply: &mut Reply,
     ) -> Result<(), Failure> {
         let has_stale_answer = self.stale_answer(plan, not_before).is_some();
-        let failure =
-            if has_stale_answer && self.servers.are_all_down_after(WAIT_BEFORE_STALE).await {
-                Failure::lost("no upstream is up")
-            } else {
-                match self.answer_fresh(search, plan, not_before, reply).await {
-                    Err(failure) if failure.is_outage() && !reply.has_begun() => failure,
-                    result => return result,
-                }
-            };
+        let failure = if has_stale_answer && self.servers.are_all_down().await {
+            Failure::lost("no upstream is up")
+        } else {
+            match self.answer_fresh(search, plan, not_before, reply).await {
+                Err(failure) if failure.is_outage() && !reply.has_begun() => failure,
+                result => return result,
+            }
+        };
 
         // It is looked up again, since a write or the passing time may have ruled it out meanwhile.
         let Some(stale) = self.stale_answer(plan, not_before) else { return Err(failure) };

@@ -56,6 +56,8 @@ pub struct Attribute {
     pub decides_lifetime: bool,
     /// Whether clients usually look up one entry or a few by it.
     pub is_identifying: bool,
+    /// Whether it records a successful login, and nothing else.
+    pub is_login_stamp: bool,
     /// Whether its values change while its entry does not.
     pub is_volatile: bool,
     /// Whether nothing that is derived from its values may go to Redis.
@@ -144,6 +146,7 @@ impl Attribute {
             affects_whole_entry: is(names::AFFECT_WHOLE_ENTRY),
             decides_lifetime: is(names::LIFETIMES) || own.names.iter().any(is_dns_data),
             is_identifying: is(names::IDENTIFYING),
+            is_login_stamp: is(names::LOGIN_STAMPS),
             is_volatile: is(names::VOLATILE) || is(names::SUBORDINATES),
             is_secret,
         }

@@ -58,6 +58,18 @@ pub const ACCOUNT_STATE_PARTS: &[&str] = &[
     "krbprincipalkey",
 ];
 
+/// The attributes that record a successful login, and nothing else.
+pub const LOGIN_STAMPS: &[&str] = &[
+    "authtimestamp",
+    "krblastsuccessfulauth",
+    "lastloginhistory",
+    "lastlogintime",
+    "lastlogon",
+    "lastlogontimestamp",
+    "logoncount",
+    "pwdlastsuccess",
+];
+
 /// Parts of the names of attributes whose values may be secret.
 pub const SECRET_PARTS: &[&str] = &[
     "password",

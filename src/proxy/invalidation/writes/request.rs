@@ -26,7 +26,7 @@ const IN_TRANSACTION: &[u8] = b"1.3.6.1.1.21.2";
 /// The extended operation that commits a transaction or rolls it back (RFC 5805).
 const END_TRANSACTION: &[u8] = b"1.3.6.1.1.21.3";
 /// Password Modify (RFC 3062) and Refresh (RFC 2589), whose values start with the entry's name.
-const PASSWORD_MODIFY: &[u8] = b"1.3.6.1.4.1.4203.1.11.1";
+const PASSWORD_MODIFY: &[u8] = Extended::PASSWORD_MODIFY.as_bytes();
 const REFRESH: &[u8] = b"1.3.6.1.4.1.1466.101.119.1";
 /// The BER tag of the entry's name in those two.
 const ENTRY_NAME_TAG: u8 = 0x80;

@@ -1,0 +1,60 @@
+//! Gets the connection that is to become a client's own, in the state that the client expects.
+
+use std::sync::Arc;
+
+use crate::ldap::build;
+use crate::upstream::{Connection, Failure, Pool, Servers};
+
+/// How a client's own connection comes about.
+pub enum Opening {
+    /// It is new, and the client's request is its first.
+    Unbound,
+    /// It is new, and starts with an anonymous bind of the proxy's. So the directory does not take
+    /// the client's next bind for its first.
+    Anonymous,
+    /// It is bound as the account of `pool`, as the client has been.
+    Account {
+        pool: Arc<Pool>,
+        /// Whether an anonymous bind follows, because the client has sent one since.
+        then_anonymous: bool,
+    },
+    /// It is this idle one, whose next request must be a bind.
+    Reused(Box<Connection>),
+}
+
+impl Opening {
+    /// Tells whether the connection will have had a bind that the directory accepted, and that was
+    /// not anonymous.
+    pub fn has_login(&self) -> bool {
+        match self {
+            Self::Unbound | Self::Anonymous => false,
+            Self::Account { .. } => true,
+            Self::Reused(connection) => connection.has_login,
+        }
+    }
+
+    /// Gets the connection. With `has_stale_answer`, it does not wait long for servers that are
+    /// known to be down.
+    pub async fn open(
+        self,
+        servers: Arc<Servers>,
+        has_stale_answer: bool,
+    ) -> Result<Connection, Failure> {
+        if has_stale_answer && servers.are_all_down().await {
+            return Err(Failure::lost("no upstream is up"));
+        }
+
+        match self {
+            Self::Unbound => servers.connect().await,
+            Self::Anonymous => servers.connect_anonymously().await,
+            Self::Account { pool, then_anonymous } => {
+                let mut connection = pool.hand_over().await?;
+                if then_anonymous {
+                    connection.ask(build::ANONYMOUS_BIND).await?;
+                }
+                Ok(connection)
+            }
+            Self::Reused(connection) => Ok(*connection),
+        }
+    }
+}
