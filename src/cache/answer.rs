@@ -152,7 +152,7 @@ pub struct Content {
 /// this, without reading the entries again.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct LifetimeSummary {
-    /// The number of entries in the answer.
+    /// The number of entries in the answer. For a compare, it is 1 if that is true and else 0.
     pub entry_count: u32,
     /// The shortest lifetime that an entry states. It is `None` if no entry states one.
     pub shortest: Option<StatedLifetime>,
@@ -169,7 +169,8 @@ pub struct LifetimeSummary {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct StatedLifetime {
     pub lifetime: Duration,
-    /// The entry's position among the answer's entries, from 0.
+    /// The entry's position among the answer's entries, from 0. It is `u32::MAX` for an entry that
+    /// the dereference control has pulled in.
     pub position: u32,
 }
 

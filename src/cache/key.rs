@@ -2,7 +2,8 @@
 //!
 //! Two searches share an answer only if they come from the same public identity (anonymous, or a
 //! `[[public]]` account) and their requests have the same bytes, apart from the time limit.
-//! Snapshots and Redis hold keys too, so the layout must not change. docs/formats.md describes it.
+//! The same goes for two compares. Snapshots and Redis hold keys too, so the layout must not change.
+//! docs/formats.md describes it.
 
 use std::borrow::Borrow;
 use std::ops::Deref;
@@ -11,10 +12,12 @@ use std::sync::Arc;
 use aws_lc_rs::digest::{SHA256, digest};
 
 use crate::ldap::ber::Element;
-use crate::ldap::{BindName, Search};
+use crate::ldap::{BindName, Compare, Search};
 
 /// The bytes that identify a search in the cache: its [`Partition`], then the request's fields
 /// without the time limit, then its controls. A clone refers to the same bytes.
+///
+/// For a compare, the whole request follows the partition. Its tag starts no search's fields.
 ///
 /// It is no hash. The request can be read back from it, which is how a refresh repeats the search.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -26,18 +29,34 @@ impl Key {
         Self::from(KeyBuffer::default().build(partition, search))
     }
 
-    /// Returns the partition, and the body (operation and controls) of a request that has this key
-    /// and no time limit.
+    /// Makes the key of `compare` in `partition`.
+    pub fn of_compare(partition: Partition, compare: &Compare) -> Self {
+        Self::from(KeyBuffer::default().build_for_compare(partition, compare))
+    }
+
+    /// Returns the compare, if this is the key of one.
+    pub fn compare(&self) -> Option<Compare<'_>> {
+        Compare::parse(self.0.get(size_of::<Partition>()..)?).ok()
+    }
+
+    /// Returns the partition, and the body (operation and controls) of a search that has this key
+    /// and no time limit. For a compare, that is its equivalent search.
     ///
     /// Returns `None` only for bytes that were never built as a key, which a saved answer may hold.
     pub fn decode(&self) -> Option<(Partition, Vec<u8>)> {
         let (partition, request_parts) = self.0.split_first_chunk()?;
-        let request = Search::reassemble(request_parts).ok()?;
+        let request = match self.compare() {
+            Some(compare) => compare.equivalent_search(),
+            None => Search::reassemble(request_parts).ok()?,
+        };
         Some((Partition(*partition), request))
     }
 
-    /// Returns the search's filter, without the cost of [`Self::decode`].
+    /// Returns the search's filter, without the cost of [`Self::decode`]. A compare has none.
     pub fn filter(&self) -> Option<Element<'_>> {
+        if self.compare().is_some() {
+            return None;
+        }
         Search::filter_in(self.0.get(size_of::<Partition>()..)?)
     }
 }
@@ -106,6 +125,14 @@ impl KeyBuffer {
         for control in search.controls.iter() {
             self.0.extend_from_slice(control.raw);
         }
+        &self.0
+    }
+
+    /// Does the same as [`Self::build`] for `compare`.
+    pub fn build_for_compare(&mut self, partition: Partition, compare: &Compare) -> &[u8] {
+        self.0.clear();
+        self.0.extend_from_slice(&partition.0);
+        self.0.extend_from_slice(compare.body);
         &self.0
     }
 

@@ -42,9 +42,8 @@ impl Client {
                 self.respond_locally(request, ResultCode::Busy, cause);
             }
 
-            op::SEARCH => self.handle_search(request, now),
+            op::SEARCH | op::COMPARE => self.handle_read(request, now),
             op::BIND => self.handle_bind(request, now)?,
-            op::COMPARE => self.forward_read(request),
             // Such a transaction would commit without any rights, and invalidate everything.
             op::MODIFY if is_empty_modify_in_transaction(request.body()) => {
                 let cause = "a modify in a transaction must list a change";
@@ -53,7 +52,7 @@ impl Client {
             op::EXTENDED => match Extended::parse(request.body()) {
                 Ok(Extended::StartTls) => self.handle_start_tls(request)?,
                 Ok(Extended::Cancel(target)) => self.handle_cancel(request, target),
-                Ok(Extended::WhoAmI) => self.forward_read(request),
+                Ok(Extended::WhoAmI) => self.forward_who_am_i(request),
                 Ok(Extended::Other) | Err(_) => self.ensure_own_connection().send(request),
             },
             _ => self.ensure_own_connection().send(request),
@@ -62,19 +61,19 @@ impl Client {
     }
 
     /// Ends a request with a final response of the proxy's own, without asking the directory. A
-    /// search that ends this way is counted as an error.
+    /// search or compare that ends this way is counted as an error.
     pub(super) fn respond_locally(&mut self, request: &Frame, code: ResultCode, message: &str) {
-        if request.op() == op::SEARCH {
-            self.report_search(request.id, request.body(), CacheStatus::Error);
+        if matches!(request.op(), op::SEARCH | op::COMPARE) {
+            self.report_read(request.id, request.body(), CacheStatus::Error);
         }
 
         let response = build::response(request.op(), code, message);
         self.stream.outbox.send(request.id, &response);
     }
 
-    /// Serves a search from the cache, or sends it where the router says.
+    /// Serves a search or a compare from the cache, or sends it where the router says.
     #[inline]
-    fn handle_search(&mut self, request: &Frame, now: Time) {
+    fn handle_read(&mut self, request: &Frame, now: Time) {
         // The max-age control is the proxy's own, so neither the cache nor the directory sees it.
         let Ok(stripped) = max_age::take(request) else {
             let cause = "the max-age control's value must be seconds, in ASCII digits";
@@ -91,15 +90,15 @@ impl Client {
         };
         match self.generation.route(requester, request.body(), &mut self.key_buffer, now) {
             Route::Hit(answer) => {
-                self.report_search(request.id, request.body(), CacheStatus::Hit);
-                self.hits_this_turn += 1;
+                self.report_read(request.id, request.body(), CacheStatus::Hit);
+                self.hits_this_turn += u64::from(request.op() == op::SEARCH);
                 self.serve_answer(request.id, request.body(), answer, now);
             }
             // The search is reported when its job ends, since only then is the outcome known.
             Route::Pool(job) => self.ensure_pooled_ops().add(request, job),
             Route::NextPage => self.serve_next_page(request, now),
             Route::Own(reason) => {
-                self.report_search(request.id, request.body(), CacheStatus::Bypass(reason));
+                self.report_read(request.id, request.body(), CacheStatus::Bypass(reason));
                 self.ensure_own_connection().send(request);
             }
             Route::Refuse(code, cause) => self.respond_locally(request, code, cause),
@@ -124,10 +123,9 @@ impl Client {
         (now - max_age).max(just_after_zero)
     }
 
-    /// Forwards a compare or a "Who am I?", neither of which changes anything. It goes through the
-    /// pool if the client is public and sends no controls, and otherwise over the own
-    /// connection.
-    fn forward_read(&mut self, request: &Frame) {
+    /// Forwards a "Who am I?". It goes through the pool if the client is public and sends no
+    /// controls, and otherwise over the own connection.
+    fn forward_who_am_i(&mut self, request: &Frame) {
         if let Some(partition) = self.identity.partition()
             && Controls::of(request.body()).is_ok_and(Controls::is_empty)
             && let Some(job) = self.generation.relay(partition)

@@ -71,17 +71,12 @@ impl Client {
         self.report_bind(id, if is_public { BindOutcome::Public } else { BindOutcome::Private });
     }
 
-    /// Counts and logs how the cache dealt with the search in `request`.
+    /// Counts and logs how the cache dealt with the search or compare in `request`.
     ///
-    /// It must be called once for each search, before its final response is queued.
+    /// It must be called once for each, before its final response is queued.
     #[inline]
-    pub(super) fn report_search(
-        &mut self,
-        id: MessageId,
-        request: &[u8],
-        cache_status: CacheStatus,
-    ) {
-        self.generation.count_search(cache_status, request);
+    pub(super) fn report_read(&mut self, id: MessageId, request: &[u8], cache_status: CacheStatus) {
+        self.generation.count_read(cache_status, request);
 
         // The filter is never logged, since some clients put passwords in it.
         debug!(
@@ -89,7 +84,7 @@ impl Client {
             outcome = cache_status.outcome().label(),
             reason = cache_status.reason(),
             base = ?ldap::excerpt(ldap::target(request).unwrap_or_default()),
-            "search"
+            "{}", Operation::of(request[0]).label()
         );
 
         if let Some(tracker) = &mut self.access_log {

@@ -13,6 +13,7 @@ use super::pooled_ops::ReceivedDelivery;
 use super::{Client, StopReason};
 use crate::cache::Replay;
 use crate::clock::Time;
+use crate::ldap::op;
 use crate::proxy::Delivery;
 use crate::upstream::Failure;
 
@@ -80,10 +81,10 @@ impl Client {
 
         // Only a search's last delivery has a status, so each search is reported once.
         if let Some(cache_status) = cache_status {
-            self.report_search(id, &request, cache_status);
+            self.report_read(id, &request, cache_status);
 
             // A redirected search has not ended. The own connection measures its duration.
-            if !matches!(delivery, Delivery::Redirect) {
+            if request[0] == op::SEARCH && !matches!(delivery, Delivery::Redirect) {
                 let durations = &self.generation.process.metrics.durations;
                 durations[cache_status.outcome()].observe(now.since(began), 1);
             }

@@ -156,6 +156,8 @@ section! {
         default_ttl: Duration = "60s",
         /// The lifetime of an answer without entries.
         negative_ttl: Duration = "10s",
+        /// The lifetime of a root DSE that shows no clock or change counter.
+        root_dse_ttl: Duration = "0s",
         /// The longest lifetime of any answer, whatever its entries state.
         max_ttl: Duration = "24h",
         /// The memory that all stored answers together may take.

@@ -12,6 +12,9 @@ pub const PAGED_RESULTS: &[u8] = b"1.2.840.113556.1.4.319";
 /// The OID of the Don't Use Copy control (RFC 6171).
 pub const DONT_USE_COPY: &[u8] = b"1.3.6.1.1.22";
 
+/// The OID of the ManageDsaIT control (RFC 3296).
+pub const MANAGE_DSA_IT: &[u8] = b"2.16.840.1.113730.3.4.2";
+
 /// The OID of the control that asks for sorted entries (RFC 2891).
 pub const SORT: &[u8] = b"1.2.840.113556.1.4.473";
 

@@ -5,6 +5,7 @@
 //! that it added to a client's search, and to count down a lifetime that the client is shown.
 
 use super::ber::{self, Malformed, Reader};
+use super::control::Controls;
 use super::op;
 
 /// The bytes that [`Entry::rewrite`] reserves for BER headers, beyond the entry's content.
@@ -33,11 +34,21 @@ impl<'a> Entry<'a> {
         let attributes = fields.enter(ber::SEQUENCE)?;
         fields.finish()?;
 
+        Ok(Self { controls: message.rest(), ..Self::from_parts(dn, attributes)? })
+    }
+
+    /// Makes an entry without controls. Fails if one of the `attributes` is malformed.
+    #[inline]
+    pub(super) fn from_parts(dn: &'a [u8], attributes: Reader<'a>) -> Result<Self, Malformed> {
         for element in attributes {
             Attribute::parse(element?)?;
         }
+        Ok(Self { dn, attributes, controls: &[] })
+    }
 
-        Ok(Self { dn, attributes, controls: message.rest() })
+    /// Parses the controls that came with the entry.
+    pub(super) fn controls(&self) -> Result<Controls<'a>, Malformed> {
+        Controls::parse(Reader::new(self.controls))
     }
 
     /// Returns the DN in the body of a response, if that response is an entry. This is cheaper
@@ -199,6 +210,26 @@ pub fn is_password(description: &[u8]) -> bool {
 
     let name = without_options(description);
     NAMES_AND_OIDS.iter().flatten().any(|it| name.eq_ignore_ascii_case(it.as_bytes()))
+}
+
+/// Tells whether the name of an attribute suggests that its values may be secret.
+pub fn has_secret_name(description: &[u8]) -> bool {
+    const PARTS: [&str; 11] = [
+        "password",
+        "passwd",
+        "pwd",
+        "secret",
+        "credential",
+        "hash",
+        "token",
+        "otp",
+        "principalkey",
+        "privatekey",
+        "apikey",
+    ];
+
+    let name = String::from_utf8_lossy(description).to_ascii_lowercase();
+    PARTS.iter().any(|part| name.contains(part))
 }
 
 /// Returns the name or the OID in an attribute description, such as `cn` in `cn;lang-de`.

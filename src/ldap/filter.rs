@@ -265,6 +265,13 @@ pub fn equality(attribute: &[u8], value: &[u8]) -> Vec<u8> {
     filter
 }
 
+/// Encodes the filter `(attribute=*)`.
+pub fn presence(attribute: &[u8]) -> Vec<u8> {
+    let mut filter = Vec::new();
+    ber::put(&mut filter, PRESENT, attribute);
+    filter
+}
+
 /// The two sides of a term `(attribute=value)`.
 struct Equality<'a> {
     attribute: &'a [u8],

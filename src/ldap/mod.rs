@@ -11,7 +11,9 @@
 
 pub mod ber;
 pub mod build;
+mod compare;
 pub mod control;
+pub mod deref;
 mod dn;
 mod entry;
 pub mod feed;
@@ -32,8 +34,9 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 pub use ber::Malformed;
+pub use compare::Compare;
 pub use dn::{BindName, Dn, Match, value_skeleton};
-pub use entry::{Attribute, AttributeType, Edit, Entry, without_options};
+pub use entry::{Attribute, AttributeType, Edit, Entry, has_secret_name, without_options};
 pub use frame::{Frame, FrameError, Framer, MessageId, UNSOLICITED_ID, put_envelope};
 pub use ldap3_proto::LdapResultCode as ResultCode;
 pub use messages::{Messages, MessagesBuilder};

@@ -153,19 +153,19 @@ labels! {
         AccountRefused = "account_refused",
         /// The proxy does not understand the request.
         Undecodable = "undecodable",
-        /// It has a control that is not known to be stateless.
+        /// It has a control with which the proxy cannot cache it.
         Control = "control",
         /// It is paged, but starts no sequence and continues none of the proxy's.
         Paged = "paged",
         /// It has the `dontUseCopy` control.
         DontUseCopy = "dont_use_copy",
-        /// It reads the root DSE.
+        /// It reads the root DSE, which has no `cache.root_dse_ttl` or shows a clock.
         RootDse = "root_dse",
         /// It is based in `cn=monitor` or `cn=config`.
         ServerTree = "server_tree",
         /// It asks for no values, so lifetimes would not come back.
         TypesOnly = "types_only",
-        /// Its filter holds a password.
+        /// Its filter holds a password, or it compares an attribute that may be one.
         Password = "password",
         /// Its rule has `cache = false`, or its base is spelled so that its rule is in doubt.
         Rule = "rule",
@@ -191,6 +191,8 @@ labels! {
         TooLarge = "too_large",
         /// Its answer ends in an error, could not be sorted, or has an intermediate response.
         Incomplete = "incomplete",
+        /// The lifetime of a compared or dereferenced entry could not be read.
+        Unreadable = "unreadable",
         /// An entry changed while it was read, or the directory would not show it again.
         Changed = "changed",
         /// The client read too slowly for the answer to be recorded.

@@ -40,6 +40,8 @@ pub struct Metrics {
     pub binds: ByLabel<BindOutcome, Counter>,
     /// All searches, by how they were answered.
     pub searches: ByLabel<Outcome, Counter>,
+    /// All compares, by how they were answered.
+    pub compares: ByLabel<Outcome, Counter>,
     /// The searches that did not use the cache, by reason.
     pub bypasses: ByLabel<BypassReason, Counter>,
     /// The searches that needed a fetch of their own, by reason.

@@ -72,7 +72,16 @@ impl EntryLifetime {
     /// Adds this entry to the summary of its answer. Entries must be added in the answer's order,
     /// because the summary holds the position of the first with the shortest stated lifetime.
     pub fn add_to(self, lifetimes: &mut LifetimeSummary) {
-        let position = lifetimes.entry_count;
+        self.add_at(lifetimes.entry_count, lifetimes);
+        lifetimes.entry_count = lifetimes.entry_count.saturating_add(1);
+    }
+
+    /// Adds an entry that the dereference control has pulled in, which is none of the answer's own.
+    pub fn add_target_to(self, lifetimes: &mut LifetimeSummary) {
+        self.add_at(u32::MAX, lifetimes);
+    }
+
+    fn add_at(self, position: u32, lifetimes: &mut LifetimeSummary) {
         match self {
             Self::Stated(lifetime) | Self::Dynamic(lifetime) => {
                 if lifetimes.shortest.is_none_or(|shortest| lifetime < shortest.lifetime) {
@@ -83,7 +92,6 @@ impl EntryLifetime {
         }
 
         lifetimes.has_dynamic |= matches!(self, Self::Dynamic(_));
-        lifetimes.entry_count = position.saturating_add(1);
     }
 }
 

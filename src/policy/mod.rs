@@ -5,6 +5,7 @@ mod dns;
 mod lifetime;
 pub mod propagation;
 mod revalidation;
+pub mod root_dse;
 mod route;
 mod rules;
 mod selection;
@@ -13,7 +14,8 @@ pub use dns::ATTRIBUTES as DNS_ATTRIBUTES;
 pub use lifetime::EntryLifetime;
 pub use revalidation::{CHANGE_STAMPS, ValidatorBuilder};
 pub use route::{
-    MAX_SEARCH_SIZE, bypass_reason, is_complete, is_known_control, needs_own_connection,
+    MAX_SEARCH_SIZE, bypass_reason, compare_bypass_reason, is_complete, is_known_control,
+    is_transient_error, may_cache_dereferencing, needs_own_connection,
 };
 pub use rules::{EffectiveRule, Rules};
 pub use selection::{AttributeAction, ProbeQuestion, Selection};

@@ -9,26 +9,32 @@
 //! A search that bypasses the cache is relayed through the pool of upstream connections for its
 //! client's identity, unless [`needs_own_connection`] requires one that serves its client alone.
 
+use super::EffectiveRule;
+use crate::ldap::control::Controls;
+use crate::ldap::deref::{self, DerefRequest};
 use crate::ldap::paging::Page;
-use crate::ldap::{self, Dn, ResultCode, Search, control, filter, op};
+use crate::ldap::{self, AttributeType, Compare, Dn, ResultCode, Search, control, filter, op};
 use crate::metrics::BypassReason;
 
 /// The size in bytes of the largest search request that is cached. A larger one is relayed as it
 /// came, because caching it would hold its bytes in memory several times. The router checks this.
 pub const MAX_SEARCH_SIZE: usize = 1 << 20;
 
-/// The OIDs of the controls with which a search can be cached. They leave no state on a connection,
-/// and bring in no data from entries other than those returned, as the dereference control would.
+/// The OIDs of the controls with which a search can be cached. They leave no state on a connection.
 /// A request's controls are part of its cache key.
-const STATELESS_CONTROLS: [&str; 7] = [
-    "2.16.840.1.113730.3.4.2", // ManageDsaIT, RFC 3296
-    "1.2.840.113556.1.4.473",  // server-side sort, RFC 2891
-    "1.3.6.1.4.1.4203.1.10.1", // subentries, RFC 3672
-    "1.2.840.113556.1.4.1339", // Active Directory: domain scope
-    "1.2.840.113556.1.4.529",  // Active Directory: extended DN
-    "1.2.840.113556.1.4.801",  // Active Directory: security descriptor flags
-    "1.2.840.113556.1.4.417",  // Active Directory: show deleted
+const STATELESS_CONTROLS: [&[u8]; 8] = [
+    control::MANAGE_DSA_IT,
+    control::SORT,
+    control::SHOW_DELETED,
+    deref::OID,
+    b"1.3.6.1.4.1.4203.1.10.1", // subentries, RFC 3672
+    b"1.2.840.113556.1.4.1339", // Active Directory: domain scope
+    b"1.2.840.113556.1.4.529",  // Active Directory: extended DN
+    b"1.2.840.113556.1.4.801",  // Active Directory: security descriptor flags
 ];
+
+/// The result codes timeLimitExceeded, busy, unavailable and other.
+const TRANSIENT_ERRORS: [i64; 4] = [3, 51, 52, 80];
 
 /// Returns why a public client's search must bypass the cache because of its controls, its base,
 /// its `typesOnly` flag or its filter, or `None` if they all allow caching. The filter must have
@@ -73,9 +79,40 @@ pub fn bypass_reason(search: &Search, base: Option<&Dn>) -> Option<BypassReason>
     None
 }
 
-/// Returns whether a search that bypasses the cache for `reason` must use the client's own upstream
-/// connection, and not the pool that other clients use too.
-pub fn needs_own_connection(reason: BypassReason, search: &Search) -> bool {
+/// Returns why a public client's compare must bypass the cache, besides the reasons for which its
+/// equivalent search would.
+pub fn compare_bypass_reason(compare: &Compare) -> Option<BypassReason> {
+    let is_known = |oid| oid == control::MANAGE_DSA_IT || oid == control::DONT_USE_COPY;
+    if !compare.controls.iter().all(|control| is_known(control.oid)) {
+        return Some(BypassReason::Control);
+    }
+    if compare.dn.trim_ascii().is_empty() {
+        return Some(BypassReason::RootDse);
+    }
+
+    // A compare of a password is a bind in disguise. An OID may be that of any attribute.
+    let is_name = compare.attribute.first().is_some_and(u8::is_ascii_alphabetic);
+    let is_oid = !is_name || compare.attribute.contains(&b'.');
+    if is_oid || ldap::has_secret_name(compare.attribute) {
+        return Some(BypassReason::Password);
+    }
+    None
+}
+
+/// Returns whether a search with the dereference control `request` may be cached under `rule`. The
+/// proxy neither counts down lifetimes inside that control, nor reads DNS data through it.
+pub fn may_cache_dereferencing(request: &DerefRequest, rule: &EffectiveRule) -> bool {
+    let counts_down = |name: &&[u8]| match AttributeType::of(name) {
+        Some(AttributeType::EntryTtl) => true,
+        Some(AttributeType::Ttl) => rule.count_down_ttl,
+        _ => false,
+    };
+    !rule.config.dns_ttl && !request.attributes.iter().any(counts_down)
+}
+
+/// Returns whether a request with these `controls` that bypasses the cache for `reason` must use the
+/// client's own upstream connection, and not the pool that other clients use too.
+pub fn needs_own_connection(reason: BypassReason, controls: Controls) -> bool {
     use BypassReason::*;
     match reason {
         // No pool is bound as the client: it is not public, or the directory has refused the
@@ -87,7 +124,7 @@ pub fn needs_own_connection(reason: BypassReason, search: &Search) -> bool {
         Control | Paged => true,
         // The directory ties a paged search to the connection on which it began.
         Rule | DontUseCopy | RootDse | ServerTree | TypesOnly | Password => {
-            search.controls.find(control::PAGED_RESULTS).is_some()
+            controls.find(control::PAGED_RESULTS).is_some()
         }
     }
 }
@@ -105,12 +142,18 @@ pub fn is_complete(done: &[u8]) -> bool {
     is_cacheable_result && !control::reports_failed_sort(done)
 }
 
+/// Returns whether a final response tells of the server's state, and so says nothing against an
+/// answer that it gave earlier.
+pub fn is_transient_error(done: &[u8]) -> bool {
+    ldap::result_code(done).is_ok_and(|code| TRANSIENT_ERRORS.contains(&code))
+}
+
 /// Returns whether the proxy knows what the control with this OID does to a search. Of those, only
 /// the paged results control leaves state on a connection.
 pub fn is_known_control(oid: &[u8]) -> bool {
     oid == control::PAGED_RESULTS
         || oid == control::DONT_USE_COPY
-        || STATELESS_CONTROLS.iter().any(|stateless| stateless.as_bytes() == oid)
+        || STATELESS_CONTROLS.contains(&oid)
 }
 
 /// Returns whether a search's base may lie in `cn=monitor` or `cn=config`, which describe one

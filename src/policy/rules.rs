@@ -96,6 +96,8 @@ pub struct EffectiveRule {
     refresh_ahead: bool,
     /// How long past its deadline an answer may be served while no upstream answers.
     pub stale_if_error: Duration,
+    /// Whether this is the rule for the root DSE, which no `[[rule]]` covers.
+    pub is_for_root_dse: bool,
 }
 
 impl EffectiveRule {
@@ -108,9 +110,30 @@ impl EffectiveRule {
             max_idle_refreshes: rule.reload_count.unwrap_or(cache.reload_count).0,
             refresh_ahead: rule.refresh_ahead.unwrap_or(cache.refresh_ahead),
             stale_if_error: rule.stale_if_error.unwrap_or(cache.stale_if_error),
+            is_for_root_dse: false,
             config: rule,
             number,
         }
+    }
+
+    /// Returns the rule for the root DSE, unless no setting has a use for a copy of that.
+    pub fn for_root_dse(cache: &config::Cache) -> Option<Self> {
+        if cache.root_dse_ttl.is_zero() && cache.stale_if_error.is_zero() {
+            return None;
+        }
+        Some(Self {
+            default_ttl: cache.root_dse_ttl,
+            negative_ttl: cache.root_dse_ttl.min(cache.negative_ttl),
+            max_idle_refreshes: 0,
+            is_for_root_dse: true,
+            ..Self::new(config::Rule::default(), None, cache)
+        })
+    }
+
+    /// Returns whether an answer that has no lifetime is stored all the same, for an outage. Only
+    /// the root DSE is, since many clients read it before anything else.
+    pub fn keeps_answers_without_lifetime(&self) -> bool {
+        self.is_for_root_dse && !self.stale_if_error.is_zero()
     }
 
     /// Returns whether a search's filter requires the rule's `object_class`, and its base lies at
@@ -160,7 +183,10 @@ impl EffectiveRule {
             None if lifetimes.has_unstated => jittered_default(),
             None => self.negative_ttl,
         };
-        lifetime.min(self.max_ttl)
+
+        // A compare that is false has found no entry, but has the lifetime of one too.
+        let limit = if lifetimes.entry_count == 0 { self.negative_ttl } else { Duration::MAX };
+        lifetime.min(limit).min(self.max_ttl)
     }
 
     /// Returns the times at which an answer with this content is due for a refresh, expires, can no
@@ -184,7 +210,8 @@ impl EffectiveRule {
 
         // An answer that had no lifetime is never served stale. Nor is one with a dynamic entry,
         // which the directory may have removed by then.
-        let may_be_stale = deadline > content.requested_at && !content.lifetimes.has_dynamic;
+        let had_lifetime = deadline > content.requested_at || self.keeps_answers_without_lifetime();
+        let may_be_stale = had_lifetime && !content.lifetimes.has_dynamic;
         let stale_until = if may_be_stale { deadline + self.stale_if_error } else { deadline };
 
         // An expired answer is worth keeping for as long as a revalidation could renew it.

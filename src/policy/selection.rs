@@ -98,6 +98,11 @@ impl<'a> Selection<'a> {
         selection
     }
 
+    /// Makes a selection that adds nothing to the client's list, and so keeps every attribute.
+    pub fn unchanged() -> Self {
+        Self { names: Vec::new(), added: Vec::new() }
+    }
+
     /// Returns the list to send upstream: the client's names, and then the added ones.
     ///
     /// `requested` is the list that [`Selection::new`] was given. It keeps its order and its

@@ -13,7 +13,7 @@ use crate::clock::Time;
 use crate::config::Preload;
 use crate::ldap::{self, Dn, Entry, Match, Search};
 use crate::metrics::{BypassReason, CacheStatus, Label, MissReason};
-use crate::policy::{self, EffectiveRule, EntryLifetime, Selection};
+use crate::policy::{self, EffectiveRule};
 use crate::upstream::Failure;
 
 /// How many similar answers are listed for a search that is not cached.
@@ -106,10 +106,7 @@ impl Explainer<'_> {
 
     /// Reads the answer from the directory, and says whether and for how long it would be stored.
     async fn predict_fetch(&self, search: &Search<'_>, plan: &Plan) -> String {
-        let rule = &plan.rule;
-        let asked = search.attributes().unwrap_or_default();
-        let selection = Selection::new(&asked, rule.extra_attributes());
-        let request = search.with_attributes(selection.widened(&asked));
+        let (_, request) = plan.widen(search);
 
         let mut lifetimes = LifetimeSummary::default();
         let mut size = 0;
@@ -117,7 +114,7 @@ impl Explainer<'_> {
         let visit = |body: &[u8]| {
             size += body.len();
             let Ok(entry) = Entry::parse(body) else { return };
-            EntryLifetime::of(&entry, rule.config.dns_ttl).add_to(&mut lifetimes);
+            plan.lifetime_of(&entry).add_to(&mut lifetimes);
             if lifetimes.shortest.is_some_and(|it| it.position + 1 == lifetimes.entry_count) {
                 shortest_lived = entry.dn.to_vec();
             }
@@ -174,7 +171,10 @@ fn describe_if_similar(
     let (answer_partition, request) = answer.key.decode()?;
     let search = Search::parse(&request).ok()?;
     let time_left = answer.deadline().since(Time::now());
-    if !search.base.eq_ignore_ascii_case(base) || search.filter.raw != filter || time_left.is_zero()
+    if !search.base.eq_ignore_ascii_case(base)
+        || search.filter.raw != filter
+        || time_left.is_zero()
+        || answer.key.compare().is_some()
     {
         return None;
     }
@@ -234,6 +234,12 @@ fn cause_of_lifetime(
     let lifetime = rule.lifetime(lifetimes, 0.0);
     let shown = show_duration(lifetime);
 
+    if rule.is_for_root_dse {
+        return match lifetimes.shortest {
+            Some(_) => "the clock or change counter in the root DSE".to_owned(),
+            None => format!("root_dse_ttl less up to 10% ({shown})"),
+        };
+    }
     if lifetimes.shortest.is_some_and(|shortest| shortest.lifetime == lifetime) {
         return format!("the entry {:?}, which states {shown}", ldap::excerpt(shortest_lived));
     }
@@ -252,6 +258,9 @@ fn cause_of_lifetime(
 
 /// Says which `[[rule]]` this is, by its number and its conditions.
 fn describe_rule(rule: &EffectiveRule) -> String {
+    if rule.is_for_root_dse {
+        return "none applies to the root DSE".to_owned();
+    }
     let Some(number) = rule.number else { return "none matches, so [cache] applies".to_owned() };
 
     let mut text = format!("number {number}");

@@ -32,7 +32,7 @@ use crate::cache::{KeyBuffer, Partition};
 use crate::clock::Time;
 use crate::config::{Config, Preload};
 use crate::fleet::Fleet;
-use crate::ldap::{self, Dn, Search};
+use crate::ldap::{self, Dn, Search, op};
 use crate::metrics::CacheStatus;
 use crate::tls::{self, TlsError};
 
@@ -148,8 +148,8 @@ impl Generation {
         Arc::ptr_eq(&self.directory, &other.directory)
     }
 
-    /// Decides where the search in `body` goes. A hit near the end of its answer's lifetime also
-    /// starts a refresh. `keys` is scratch space, so that the lookup allocates nothing.
+    /// Decides where the search or compare in `body` goes. A hit near the end of its answer's
+    /// lifetime also starts a refresh. `keys` is scratch space, so that a hit allocates nothing.
     #[inline]
     pub fn route(
         &self,
@@ -167,7 +167,7 @@ impl Generation {
         route
     }
 
-    /// Returns the job that forwards a request other than a search through the pool of `partition`,
+    /// Returns the job that forwards a request that is never cached through the pool of `partition`,
     /// which stands for anonymous or for one `[[public]]` account. The request must be safe to
     /// repeat, and leave no state on its connection.
     pub fn relay(&self, partition: Partition) -> Option<Job> {
@@ -184,9 +184,13 @@ impl Generation {
     /// Counts one search in the metrics. If it is a miss or a bypass and the admin interface is
     /// on, the shape of its filter is counted too.
     #[inline]
-    pub fn count_search(&self, cache_status: CacheStatus, request: &[u8]) {
+    pub fn count_read(&self, cache_status: CacheStatus, request: &[u8]) {
         let metrics = &self.process.metrics;
-        metrics.count(cache_status);
+        if request.first() == Some(&op::COMPARE) {
+            metrics.compares[cache_status.outcome()].increment();
+        } else {
+            metrics.count(cache_status);
+        }
 
         if matches!(cache_status, CacheStatus::Miss(_) | CacheStatus::Bypass(_))
             && self.config.admin.is_on()
@@ -316,13 +320,14 @@ fn connect_parts(
         fleet_cache: FleetCache { fleet: fleet.clone(), cache: Arc::clone(cache) },
         shared_fetches: Arc::clone(&shared_fetches),
         probes: Default::default(),
+        target_reader: Default::default(),
         metrics: Arc::clone(&process.metrics),
     };
-    let updater = Arc::new(Updater { recorder });
+    let updater = Arc::new(Updater::new(recorder));
 
     let misses = Arc::new(MissHandler {
         cache: Arc::clone(cache),
-        shared_fetches: Arc::clone(&shared_fetches),
+        shared_fetches,
         updater: Arc::clone(&updater),
         servers: Arc::clone(&upstreams.servers),
     });
@@ -330,7 +335,6 @@ fn connect_parts(
 
     let refresher = Refresher {
         cache: Arc::clone(cache),
-        shared_fetches,
         updater,
         slots: Refresher::slots_for(config.upstream.pool_size),
         pool_quota: config.upstream.client_pool_quota(),

@@ -10,12 +10,9 @@ use tokio::time::sleep;
 use tracing::debug;
 
 use crate::cache::Answer;
-use crate::clock::Time;
 use crate::ldap::{self, Search};
 use crate::metrics::Metrics;
-use crate::proxy::search::{
-    Budgets, CacheView, ClientQuota, Plan, REFRESH_TICK, Reply, Role, SharedFetches, Updater,
-};
+use crate::proxy::search::{Budgets, CacheView, ClientQuota, Plan, REFRESH_TICK, Updater};
 use crate::upstream::Failure;
 
 /// One refresh may run for each this many connections of `upstream.pool_size`.
@@ -24,7 +21,6 @@ const CONNECTIONS_PER_SLOT: usize = 8;
 /// Runs the refreshes of one generation (one configuration's running state).
 pub struct Refresher {
     pub cache: Arc<CacheView>,
-    pub shared_fetches: Arc<SharedFetches>,
     pub updater: Arc<Updater>,
     /// Bounds how many refreshes run at once. Each holds one permit, which is its slot.
     pub slots: Arc<Semaphore>,
@@ -94,20 +90,11 @@ impl Refresher {
     /// an answer was stored, since it may be uncacheable.
     pub(super) async fn refresh(&self, plan: &Plan, request: &[u8]) -> Result<(), Failure> {
         let search = Search::parse(request)?;
-        let leader = match self.shared_fetches.join(plan, Time::ZERO) {
-            Role::Lead(leader) => Some(leader),
-            Role::Alone => None,
-            Role::Wait(waiter) => {
-                waiter.outcome().await;
-                return Ok(());
-            }
-        };
-
-        let copy = self.cache.lookup(&plan.key);
-        let mut reply = Reply::for_refresh(ClientQuota::new(self.pool_quota, self.budgets.clone()));
-        let updating =
-            self.updater.update(&search, plan, leader.as_ref(), copy, Time::ZERO, &mut reply);
-        let result = updating.await;
+        let quota = ClientQuota::new(self.pool_quota, self.budgets.clone());
+        let result = self.updater.refresh(&search, plan, quota).await;
+        if matches!(result, Ok(false)) {
+            return Ok(());
+        }
 
         self.metrics.refreshes.increment();
         debug!(
@@ -115,7 +102,7 @@ impl Refresher {
             is_ok = result.is_ok(),
             "refreshed in the background"
         );
-        result
+        result.map(drop)
     }
 
     /// Returns a slot, unless all are taken or more than half of the pool of `plan` is in use.

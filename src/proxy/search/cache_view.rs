@@ -13,6 +13,7 @@ use super::plan::{Plan, Planner};
 use crate::cache::{Answer, Content, Expiry, Fallback, RefreshQueue, SavedAnswer, Store, Tags};
 use crate::clock::Time;
 use crate::ldap::Search;
+use crate::ldap::ber::Reader;
 use crate::metrics::MissReason;
 use crate::policy::propagation;
 use crate::proxy::invalidation::{InvalidationTable, Invalidator};
@@ -165,7 +166,9 @@ impl CacheView {
 
     /// Tells invalidation which attributes the filter of `plan` tests.
     fn note_filter(&self, plan: &Plan) {
-        if let Some(filter) = plan.key.filter() {
+        let compared = plan.key.compare().map(|compare| compare.filter());
+        let compared = compared.as_deref().and_then(|filter| Reader::new(filter).element().ok());
+        if let Some(filter) = compared.or(plan.key.filter()) {
             self.invalidator.observations.note_filter(plan.partition, filter);
         }
     }
@@ -214,8 +217,9 @@ fn expiry_of(
     let ordinary = plan.rule.expiry(content, jitter, latest_deadline);
 
     // An earlier answer may have a watch's lifetime again once that watch has caught up.
-    let running = plan.running_watch();
-    let Some(watched) = running.or(earlier_deadline.and(plan.watched.first())) else {
+    let running = plan.watches_of(content).find(|watched| watched.feed.is_running(Time::now()));
+    let first = || earlier_deadline.and_then(|_| plan.watches_of(content).next());
+    let Some(watched) = running.or_else(first) else {
         return (ordinary, None);
     };
 

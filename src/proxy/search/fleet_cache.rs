@@ -81,10 +81,11 @@ impl FleetCache {
         Some(answer)
     }
 
-    /// Returns the fleet, if there is one and the answers of the plan's identity may go there.
+    /// Returns the fleet, if there is one and the answers of the plan's identity may go there. The
+    /// root DSE never does, since it describes one server.
     fn fleet_for(&self, plan: &Plan) -> Option<&Arc<Fleet>> {
         let fleet = self.fleet.as_ref()?;
         let is_shared = plan.partition == Partition::ANONYMOUS || fleet.settings.share_public;
-        is_shared.then_some(fleet)
+        (is_shared && !plan.rule.is_for_root_dse).then_some(fleet)
     }
 }

@@ -22,7 +22,7 @@ pub struct Job(Work);
 
 /// The kinds of job.
 enum Work {
-    /// Answer a cacheable search that was no hit, and store the answer if it may be.
+    /// Answer a cacheable search or compare that was no hit, and store the answer if it may be.
     Miss {
         handler: Arc<MissHandler>,
         plan: Box<Plan>,
@@ -32,7 +32,7 @@ enum Work {
     /// Forward through the pool without caching.
     Relay {
         pool: Arc<Pool>,
-        /// Why the search bypasses the cache. It is absent for a request that is no search.
+        /// Why a search or a compare bypasses the cache. It is absent for any other request.
         reason: Option<BypassReason>,
     },
     /// Have a fetch that waits between two pages go on, in the task that it already has.
@@ -40,17 +40,17 @@ enum Work {
 }
 
 impl Job {
-    /// Makes the job for a cacheable search that was no hit.
+    /// Makes the job for a cacheable search or compare that was no hit.
     pub(super) fn miss(handler: Arc<MissHandler>, plan: Plan, not_before: Time) -> Self {
         Self(Work::Miss { handler, plan: Box::new(plan), not_before })
     }
 
-    /// Makes the job for a search that bypasses the cache.
+    /// Makes the job for a search or compare that bypasses the cache.
     pub(super) fn bypass(pool: Arc<Pool>, reason: BypassReason) -> Self {
         Self(Work::Relay { pool, reason: Some(reason) })
     }
 
-    /// Makes the job for a request that is no search, such as a compare.
+    /// Makes the job for any other request, such as a "Who am I?".
     pub(in crate::proxy) fn relay(pool: Arc<Pool>) -> Self {
         Self(Work::Relay { pool, reason: None })
     }
@@ -64,8 +64,11 @@ impl Job {
     pub async fn run(self, body: Arc<[u8]>, mut reply: Reply) {
         let result = match self.0 {
             Work::Miss { handler, plan, not_before } => {
+                let equivalent = plan.key.compare().map(|compare| compare.equivalent_search());
                 // The router has parsed the same bytes.
-                let Ok(search) = Search::parse(&body) else { return };
+                let Ok(search) = Search::parse(equivalent.as_deref().unwrap_or(&body)) else {
+                    return;
+                };
                 handler.answer(&search, &plan, not_before, &mut reply).await
             }
             Work::Relay { pool, reason } => {

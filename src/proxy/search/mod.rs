@@ -24,6 +24,7 @@ mod recording;
 mod strip;
 
 mod probe;
+mod targets;
 
 // Spares a fetch.
 mod fleet_cache;
@@ -54,7 +55,7 @@ pub use pin::{PinnedAnswer, PinnedAnswers};
 pub use plan::{Plan, Planner};
 pub use quota::{ClientQuota, SendPermit};
 pub use recording::Recorder;
-pub use reply::{Delivery, FetchMessage, PausedFetch, Reply};
+pub use reply::{Delivery, FetchMessage, PausedFetch};
 pub use route::{Requester, Route, Router};
-pub use shared_fetch::{Role, SharedFetches};
+pub use shared_fetch::SharedFetches;
 pub use update::{REFRESH_TICK, Updater};

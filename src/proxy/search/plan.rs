@@ -6,12 +6,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::cache::{FeedLiveness, Key, LifetimeSummary, Partition};
+use crate::cache::{Content, FeedLiveness, Key, LifetimeSummary, Partition};
 use crate::clock::Time;
 use crate::config::Config;
-use crate::ldap::{Dn, Match, Search, filter};
+use crate::ldap::deref::{self, DerefRequest};
+use crate::ldap::{Compare, Dn, Entry, Match, Search, filter};
 use crate::metrics::BypassReason;
-use crate::policy::{self, EffectiveRule, Rules, Selection};
+use crate::policy::{self, EffectiveRule, EntryLifetime, Rules, Selection, root_dse};
 use crate::proxy::invalidation::WatchMemory;
 use crate::proxy::partitions::Partitions;
 use crate::upstream::Pool;
@@ -22,23 +23,31 @@ pub struct Planner {
     pub partitions: Arc<Partitions>,
     /// The setting `limits.max_filter_depth`.
     pub max_filter_depth: usize,
+    /// The rule for the root DSE, if copies of that are stored.
+    root_dse_rule: Option<Arc<EffectiveRule>>,
     /// The watches that have lifetimes of their own.
     watches: Vec<WatchRules>,
 }
 
 /// The rules that hold within one watch's subtree while its feed is running.
 struct WatchRules {
-    base: Dn,
+    scope: Arc<WatchScope>,
     rules: Rules,
-    memory: Arc<WatchMemory>,
     /// How recently the feed has vouched for the answers of each public identity.
     feeds: Vec<(Partition, Arc<FeedLiveness>)>,
+}
+
+/// The entries whose changes one watch's feed reports.
+struct WatchScope {
+    base: Dn,
+    memory: Arc<WatchMemory>,
 }
 
 /// A search's rule with the lifetimes of a watch, and the feed on which those depend.
 pub struct WatchedRule {
     pub rule: Arc<EffectiveRule>,
     pub feed: Arc<FeedLiveness>,
+    scope: Arc<WatchScope>,
 }
 
 /// How to fetch and store the answer to one cacheable search.
@@ -52,13 +61,46 @@ pub struct Plan {
     /// The `[[rule]]` that matches, or else the settings of `[cache]`.
     pub rule: Arc<EffectiveRule>,
     /// The same rule under each watch with lifetimes whose subtree holds the search's base.
-    pub watched: Vec<WatchedRule>,
+    watched: Vec<WatchedRule>,
+    /// Whether the search has the dereference control.
+    pub dereferences: bool,
 }
 
 impl Plan {
+    /// Lists the rule under each watch whose feed reports all the entries in `content`. Those that
+    /// the dereference control has pulled in may lie anywhere.
+    pub fn watches_of(&self, content: &Content) -> impl Iterator<Item = &WatchedRule> {
+        self.watched.iter().filter(move |watched| {
+            let is_covered =
+                |dn| Dn::parse_returned(dn).is_some_and(|it| watched.scope.covers(&it));
+            !self.dereferences || deref::targets_in(&content.messages).all(|it| is_covered(it.dn))
+        })
+    }
+
     /// Returns the rule under the first watch whose feed is running, if there is one.
     pub fn running_watch(&self) -> Option<&WatchedRule> {
         self.watched.iter().find(|watched| watched.feed.is_running(Time::now()))
+    }
+
+    /// Returns what the proxy adds to the attribute list of `search`, and the request with that.
+    pub fn widen<'a>(&'a self, search: &Search<'a>) -> (Selection<'a>, Vec<u8>) {
+        // The root DSE states no lifetime, and servers differ in what they return of it for `*`.
+        if self.rule.is_for_root_dse {
+            return (Selection::unchanged(), search.to_body());
+        }
+
+        let asked = search.attributes().unwrap_or_default();
+        let selection = Selection::new(&asked, self.rule.extra_attributes());
+        let request = search.with_attributes(selection.widened(&asked));
+        (selection, request)
+    }
+
+    /// Returns what `entry`, which came for the widened request, says of its lifetime.
+    pub fn lifetime_of(&self, entry: &Entry) -> EntryLifetime {
+        if self.rule.is_for_root_dse {
+            return root_dse::lifetime(entry);
+        }
+        EntryLifetime::of(entry, self.rule.config.dns_ttl)
     }
 
     /// Returns the rule whose lifetimes apply now.
@@ -88,15 +130,15 @@ impl Planner {
             let feeds =
                 partitions.identities().map(|it| (it.partition, memory.liveness(it.partition)));
             watches.push(WatchRules {
-                base: base.dn.clone(),
+                scope: Arc::new(WatchScope { base: base.dn.clone(), memory: Arc::clone(memory) }),
                 rules: Rules::under_watch(config, watch),
-                memory: Arc::clone(memory),
                 feeds: feeds.collect(),
             });
         }
 
         let max_filter_depth = config.limits.max_filter_depth;
-        Self { rules: Rules::new(config), partitions, max_filter_depth, watches }
+        let root_dse_rule = EffectiveRule::for_root_dse(&config.cache).map(Arc::new);
+        Self { rules: Rules::new(config), partitions, max_filter_depth, root_dse_rule, watches }
     }
 
     /// Returns the plan for `search` as the identity of `partition`, or why it bypasses the cache.
@@ -112,23 +154,51 @@ impl Planner {
         }
 
         let base = Dn::parse(search.base);
-        if let Some(reason) = policy::bypass_reason(search, base.as_ref()) {
-            return Err(reason);
-        }
+        let (rule, watched) =
+            match (policy::bypass_reason(search, base.as_ref()), &self.root_dse_rule) {
+                (Some(BypassReason::RootDse), Some(rule)) if root_dse::may_store(search) => {
+                    (rule, Vec::new())
+                }
+                (Some(reason), _) => return Err(reason),
+                (None, _) => {
+                    // If the base's spelling leaves open which rule applies, none can be relied on.
+                    let (rule, applies) = self.rules.rule_for(base.as_ref(), search.filter);
+                    if !rule.config.cache || applies == Match::Maybe {
+                        return Err(BypassReason::Rule);
+                    }
+                    (rule, self.watched_rules(partition, base.as_ref(), search))
+                }
+            };
 
-        // If the base's spelling leaves open which rule applies, none can be relied on.
-        let (rule, applies) = self.rules.rule_for(base.as_ref(), search.filter);
-        if !rule.config.cache || applies == Match::Maybe {
-            return Err(BypassReason::Rule);
-        }
-
+        let dereferences = match DerefRequest::among(search.controls) {
+            Ok(None) => false,
+            Ok(Some(request)) if policy::may_cache_dereferencing(&request, rule) => true,
+            Ok(Some(_)) | Err(_) => return Err(BypassReason::Control),
+        };
         Ok(Plan {
             key: Key::new(partition, search),
             partition,
             pool: Arc::clone(pool),
             rule: Arc::clone(rule),
-            watched: self.watched_rules(partition, base.as_ref(), search),
+            watched,
+            dereferences,
         })
+    }
+
+    /// Does the same as [`Self::plan`] for `compare`, which has the rule of its equivalent search.
+    pub fn plan_compare(
+        &self,
+        partition: Partition,
+        compare: &Compare,
+    ) -> Result<Plan, BypassReason> {
+        self.partitions.pool(partition).ok_or(BypassReason::Private)?;
+        if let Some(reason) = policy::compare_bypass_reason(compare) {
+            return Err(reason);
+        }
+
+        let request = compare.equivalent_search();
+        let search = Search::parse(&request).map_err(|_| BypassReason::Undecodable)?;
+        Ok(Plan { key: Key::of_compare(partition, compare), ..self.plan(partition, &search)? })
     }
 
     /// Returns the rule for `search`, whose base is `base`, under each watch whose feed covers it.
@@ -139,12 +209,16 @@ impl Planner {
         search: &Search,
     ) -> Vec<WatchedRule> {
         let watched_rule = |watch: &WatchRules| {
-            base.filter(|base| watch.covers(base))?;
+            base.filter(|base| watch.scope.covers(base))?;
             let (_, feed) = watch.feeds.iter().find(|(covered, _)| *covered == partition)?;
 
             // No feed shortens the life of an answer that ignores writes.
             let (rule, _) = watch.rules.rule_for(base, search.filter);
-            let watched = WatchedRule { rule: Arc::clone(rule), feed: Arc::clone(feed) };
+            let watched = WatchedRule {
+                rule: Arc::clone(rule),
+                feed: Arc::clone(feed),
+                scope: Arc::clone(&watch.scope),
+            };
             rule.config.invalidate_on_write.then_some(watched)
         };
         self.watches.iter().filter_map(watched_rule).collect()
@@ -154,14 +228,16 @@ impl Planner {
     /// stored answer's key. Returns `None` if this configuration would not cache that search.
     pub fn plan_for_key(&self, key: &Key) -> Option<(Plan, Vec<u8>)> {
         let (partition, request) = key.decode()?;
-        let search = Search::parse(&request).ok()?;
-        let plan = self.plan(partition, &search).ok()?;
-        Some((plan, request))
+        let plan = match key.compare() {
+            Some(compare) => self.plan_compare(partition, &compare),
+            None => self.plan(partition, &Search::parse(&request).ok()?),
+        };
+        Some((plan.ok()?, request))
     }
 }
 
-impl WatchRules {
-    /// Tells whether the feed reports the changes under a search's `base`.
+impl WatchScope {
+    /// Tells whether the feed reports the changes at and below `base`.
     fn covers(&self, base: &Dn) -> bool {
         base.lies_under(&self.base) == Match::Yes && !self.memory.may_be_in_nested_context(base)
     }

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use crate::ldap::control::{self, Controls};
-use crate::ldap::{self, Entry, ResultCode, build};
+use crate::ldap::{self, Entry, ResultCode, build, deref};
 use crate::policy::ProbeQuestion;
 use crate::upstream::{Failure, Pool};
 
@@ -103,9 +103,8 @@ impl ProbeTarget<'_> {
     async fn shows(self, selectors: &[&[u8]], attribute: &[u8]) -> Result<Option<bool>, Failure> {
         let mut request = build::read_entry(self.dn, selectors);
         self.controls.put(&mut request);
-        // These two are removed. They would leave state on the connection, and mean nothing for one
-        // entry.
-        for oid in [control::PAGED_RESULTS, control::SORT] {
+        // These are removed. They would leave state on the connection, or mean nothing here.
+        for oid in [control::PAGED_RESULTS, control::SORT, deref::OID] {
             request = control::replace(&request, oid, |_, _| {});
         }
 

@@ -15,16 +15,14 @@ use super::plan::Plan;
 use super::probe::Probes;
 use super::shared_fetch::{FetchOutcome, Leader, SharedFetches};
 use super::strip::{Stripper, Stripping};
+use super::targets::TargetReader;
 use crate::cache::{Answer, Content, Key, LifetimeSummary, SavedAnswer, Validator};
 use crate::clock::Time;
-use crate::ldap::{self, Entry, Frame, Messages, MessagesBuilder, Search, control, op};
-use crate::metrics::{Metrics, MissReason};
+use crate::ldap::{self, Entry, Frame, Messages, MessagesBuilder, Search, control, deref, op};
+use crate::metrics::{BypassReason, CacheStatus, Metrics, MissReason};
 use crate::policy::{self, EntryLifetime, ValidatorBuilder, propagation};
 use crate::upstream::Failure;
 
-/// The result codes timeLimitExceeded, busy, unavailable and other. They tell of the server's
-/// state, and so say nothing against an answer that it gave earlier.
-const TRANSIENT_ERRORS: [i64; 4] = [3, 51, 52, 80];
 /// A recording up to this size counts against no budget, so that it is stored whatever others do.
 const MAX_UNBUDGETED_SIZE: usize = 256 * 1024;
 
@@ -41,6 +39,8 @@ pub struct Recording<'a> {
     stripper: Stripper<'a>,
     /// What the entries so far say of their lifetimes.
     lifetimes: LifetimeSummary,
+    /// How many entries the dereference control has pulled in so far.
+    target_count: usize,
     /// Hashes the entries' names and change stamps (`entryCSN` or `modifyTimestamp`), if the rule
     /// has `revalidate`.
     validator: Option<Box<ValidatorBuilder>>,
@@ -61,6 +61,7 @@ pub struct Recorder {
     pub fleet_cache: FleetCache,
     pub shared_fetches: Arc<SharedFetches>,
     pub probes: Probes,
+    pub target_reader: TargetReader,
     pub metrics: Arc<Metrics>,
 }
 
@@ -85,7 +86,9 @@ impl<'a> Recording<'a> {
             earlier,
             stripper,
             lifetimes: LifetimeSummary { uses_dns_ttl: rule.dns_ttl, ..LifetimeSummary::default() },
-            validator: rule.revalidate.then(Box::default),
+            target_count: 0,
+            // The change stamps of the answer's own entries say nothing of those that they name.
+            validator: (rule.revalidate && !plan.dereferences).then(Box::default),
             equivalent_searches: Vec::new(),
             recorded: Ok(MessagesBuilder::default()),
             budget,
@@ -109,9 +112,12 @@ impl<'a> Recording<'a> {
         self.recorded.is_ok()
     }
 
-    /// Returns why the answer will not be stored, if the recording has stopped.
-    pub fn stop_reason(&self) -> Option<MissReason> {
-        self.recorded.as_ref().err().copied()
+    /// Returns how the search is to be counted, if its answer will give no hits.
+    pub fn status_without_hits(&self) -> Option<CacheStatus> {
+        if self.plan.rule.is_for_root_dse && self.has_no_lifetime() {
+            return Some(CacheStatus::Bypass(BypassReason::RootDse));
+        }
+        self.recorded.as_ref().err().copied().map(CacheStatus::Miss)
     }
 
     /// Takes note of a response that is not final, and adds it to `batch` as the client is to see
@@ -163,13 +169,28 @@ impl<'a> Recording<'a> {
             return;
         }
 
-        let is_transient = ldap::result_code(done).is_ok_and(|it| TRANSIENT_ERRORS.contains(&it));
-        if is_transient || control::reports_failed_sort(done) {
+        if policy::is_transient_error(done) || control::reports_failed_sort(done) {
             // Forgetting the earlier answer here keeps the next step from removing it from the
             // store.
             self.earlier = None;
         }
         self.stop_as_uncacheable(MissReason::Incomplete);
+    }
+
+    /// Reads the lifetimes of the entries that the dereference control has pulled in, if there are
+    /// any. It must follow the last response, and the caller must hold none of the pool's permits.
+    pub async fn read_target_lifetimes(&mut self) {
+        if self.target_count == 0 || !self.is_running() {
+            return;
+        }
+
+        let reader = &self.recorder.target_reader;
+        let reading =
+            reader.add_lifetimes(self.search, &self.plan.pool, self.target_count, self.lifetimes);
+        match Box::pin(reading).await {
+            Some(lifetimes) => self.lifetimes = lifetimes,
+            None => self.stop(MissReason::Unreadable),
+        }
     }
 
     /// Stores the answer, and gives it to the fleet (the proxies that share one Redis) and to the
@@ -199,7 +220,11 @@ impl<'a> Recording<'a> {
             self.propagate(&answer);
         }
 
-        shared_fetches.note_cacheable(&self.plan.key);
+        if self.has_no_lifetime() {
+            shared_fetches.note_uncacheable(&self.plan.key);
+        } else {
+            shared_fetches.note_cacheable(&self.plan.key);
+        }
         if let Some(leader) = self.leader {
             leader.finish(FetchOutcome::Answer(answer));
         }
@@ -257,7 +282,7 @@ impl<'a> Recording<'a> {
 
     /// Reads the lifetime of an entry, before that is stripped.
     fn note_entry(&mut self, entry: &Entry) {
-        let lifetime = EntryLifetime::of(entry, self.lifetimes.uses_dns_ttl);
+        let lifetime = self.plan.lifetime_of(entry);
         if lifetime == EntryLifetime::Unreadable {
             let earlier_count = self.recorder.metrics.unreadable_ttl.increment();
             if earlier_count == 0 {
@@ -273,6 +298,13 @@ impl<'a> Recording<'a> {
         if self.lifetimes.entry_count == 0 && !unique_attributes.is_empty() {
             self.equivalent_searches =
                 propagation::equivalent_searches(self.search, unique_attributes, entry);
+        }
+
+        if self.plan.dereferences {
+            match deref::targets_of(entry) {
+                Ok(targets) => self.target_count += targets.len(),
+                Err(_) => self.stop_as_uncacheable(MissReason::Unreadable),
+            }
         }
 
         lifetime.add_to(&mut self.lifetimes);
@@ -309,8 +341,12 @@ impl<'a> Recording<'a> {
         }
     }
 
+    fn has_no_lifetime(&self) -> bool {
+        self.plan.lifetime(&self.lifetimes).is_zero()
+    }
+
     fn stop_if_lifetime_is_zero(&mut self) {
-        if self.plan.lifetime(&self.lifetimes).is_zero() {
+        if self.has_no_lifetime() && !self.plan.rule.keeps_answers_without_lifetime() {
             self.stop_as_uncacheable(MissReason::ZeroLifetime);
         }
     }

@@ -20,7 +20,7 @@ pub struct Reply {
     /// It is absent for a refresh, whose responses go to nobody.
     recipient: Option<Recipient>,
     /// How the cache has dealt with the search so far. It is absent for a request that does not
-    /// count as a search, such as a compare or a later page.
+    /// count as a search or a compare, such as a later page.
     pub(super) cache_status: Option<CacheStatus>,
     /// A whole answer that the client has no room for yet, and its size. The reference is weak, so
     /// that a slow client cannot keep answers in memory.

@@ -1,4 +1,4 @@
-//! The first step of every search: a hit from the cache, or the decision where else it goes.
+//! The first step of every search and compare: a hit from the cache, or where else it goes.
 //!
 //! This runs in the client's own task and never waits. A hit allocates nothing, unless its answer
 //! must first be checked against a reload or a write of unknown outcome.
@@ -10,9 +10,10 @@ use super::job::Job;
 use super::miss::MissHandler;
 use crate::cache::{Answer, KeyBuffer, Partition};
 use crate::clock::Time;
+use crate::ldap::control::Controls;
 use crate::ldap::filter::{self, FilterError};
 use crate::ldap::paging::Page;
-use crate::ldap::{ResultCode, Search};
+use crate::ldap::{Compare, ResultCode, Search};
 use crate::metrics::BypassReason;
 use crate::policy::{self, MAX_SEARCH_SIZE};
 
@@ -53,7 +54,7 @@ pub struct Requester {
 }
 
 impl Router {
-    /// Decides where the search in `body` goes. `keys` is scratch space for its cache key.
+    /// Decides where the search or compare in `body` goes. `keys` is scratch space for its cache key.
     #[inline]
     pub fn route(
         &self,
@@ -63,24 +64,57 @@ impl Router {
         now: Time,
     ) -> Route {
         let Ok(search) = Search::parse(body) else {
-            return match requester.partition {
-                Some(_) => Route::Own(BypassReason::Undecodable),
-                None => Route::Own(BypassReason::Private),
-            };
+            return self.route_compare(requester, body, keys, now);
         };
 
         // Only a cacheable search ever has a stored answer, so a hit can skip the checks for that.
         if let Some(partition) = requester.partition
             && body.len() <= MAX_SEARCH_SIZE
-            && let Some(answer) = self.cache.lookup(keys.build(partition, &search))
-            && now < answer.deadline()
-            && answer.content.requested_at > requester.not_before
+            && let Some(answer) = self.hit(keys.build(partition, &search), requester, now)
         {
-            answer.reset_idle_refreshes();
             return Route::Hit(answer);
         }
 
         self.route_without_hit(requester, &search, body.len())
+    }
+
+    /// Returns the answer for `key`, if there is one that `requester` may be served at `now`.
+    #[inline(always)]
+    fn hit(&self, key: &[u8], requester: Requester, now: Time) -> Option<Arc<Answer>> {
+        let answer = self.cache.lookup(key)?;
+        if now >= answer.deadline() || answer.content.requested_at <= requester.not_before {
+            return None;
+        }
+        answer.reset_idle_refreshes();
+        Some(answer)
+    }
+
+    /// Routes a request that is no well-formed search, and so should be a compare.
+    fn route_compare(
+        &self,
+        requester: Requester,
+        body: &[u8],
+        keys: &mut KeyBuffer,
+        now: Time,
+    ) -> Route {
+        let Some(partition) = requester.partition else { return Route::Own(BypassReason::Private) };
+        let Ok(compare) = Compare::parse(body) else {
+            return Route::Own(BypassReason::Undecodable);
+        };
+        if body.len() > MAX_SEARCH_SIZE {
+            return Route::Own(BypassReason::LargeRequest);
+        }
+        if let Some(answer) = self.hit(keys.build_for_compare(partition, &compare), requester, now)
+        {
+            return Route::Hit(answer);
+        }
+
+        match self.cache.planner.plan_compare(partition, &compare) {
+            Ok(plan) => {
+                Route::Pool(Job::miss(Arc::clone(&self.misses), plan, requester.not_before))
+            }
+            Err(reason) => self.route_bypass(partition, compare.controls, reason),
+        }
     }
 
     /// Routes a search that the cache cannot answer. `size` is that of its request, in bytes.
@@ -98,19 +132,24 @@ impl Router {
 
         let Some(partition) = requester.partition else { return Route::Own(BypassReason::Private) };
         if size > MAX_SEARCH_SIZE {
-            return self.route_bypass(partition, search, BypassReason::LargeRequest);
+            return self.route_bypass(partition, search.controls, BypassReason::LargeRequest);
         }
         match planner.plan(partition, search) {
             Ok(plan) => {
                 Route::Pool(Job::miss(Arc::clone(&self.misses), plan, requester.not_before))
             }
-            Err(reason) => self.route_bypass(partition, search, reason),
+            Err(reason) => self.route_bypass(partition, search.controls, reason),
         }
     }
 
-    /// Routes a public client's search that may not be cached. It still uses the pool if it can.
-    fn route_bypass(&self, partition: Partition, search: &Search, reason: BypassReason) -> Route {
-        if policy::needs_own_connection(reason, search) {
+    /// Routes a public client's request that may not be cached. It still uses the pool if it can.
+    fn route_bypass(
+        &self,
+        partition: Partition,
+        controls: Controls,
+        reason: BypassReason,
+    ) -> Route {
+        if policy::needs_own_connection(reason, controls) {
             return Route::Own(reason);
         }
         match self.cache.planner.partitions.pool(partition) {

@@ -41,9 +41,7 @@ pub enum Stripping {
 impl<'a> Stripper<'a> {
     /// Returns the stripper for `search`, and the widened request that is to be sent in its place.
     pub fn new(search: &'a Search<'a>, plan: &'a Plan, probes: &'a Probes) -> (Self, Vec<u8>) {
-        let asked = search.attributes().unwrap_or_default();
-        let selection = Selection::new(&asked, plan.rule.extra_attributes());
-        let request = search.with_attributes(selection.widened(&asked));
+        let (selection, request) = plan.widen(search);
 
         (Self { search, plan, probes, selection, probe_results: Vec::new() }, request)
     }

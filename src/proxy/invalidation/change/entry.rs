@@ -205,6 +205,11 @@ impl EntryChange {
         })
     }
 
+    /// Tells whether it changes an attribute that decides for how long the entry may be cached.
+    pub fn may_alter_lifetime(&self, schema: &Schema) -> bool {
+        self.changed_attributes(schema).any(|attribute| attribute.decides_lifetime)
+    }
+
     /// Returns roughly how many bytes of memory it takes.
     pub fn size(&self) -> usize {
         let deltas = self.changes.iter().map(|(_, delta)| delta.gained.size() + delta.lost.size());

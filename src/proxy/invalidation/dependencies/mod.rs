@@ -6,8 +6,13 @@
 //! 2. A DN that it shows or tests is deleted or renamed, and the server repairs the reference.
 //! 3. An entry starts or stops matching its filter.
 //!
+//! A compare and the dereference control have rules of their own, in `compare` and `targets`.
+//!
 //! Everything here is a pure function, and says yes where it is not sure. Some dependencies cannot
 //! be seen, and docs/writes.md lists those.
+
+mod compare;
+mod targets;
 
 mod area;
 mod condition;
@@ -23,10 +28,13 @@ use super::change::{Direction, EntryChange, Event, Presence, Selector, Subject, 
 use super::hash::{Digest, NameHash, digest, name_hash};
 use super::schema::{Kind, Schema};
 use crate::cache::{BYTES_PER_REFERENCE, Content, Key, Partition};
+use crate::ldap::deref::{self, DerefRequest};
 use crate::ldap::{Dn, Entry, Search, control};
 pub use area::Area;
+use compare::Comparison;
 pub use condition::Condition;
 use selection::Selection;
+use targets::Targets;
 
 /// What one answer depends on, as its request and its responses tell.
 pub struct Dependencies<'a> {
@@ -37,6 +45,10 @@ pub struct Dependencies<'a> {
     /// database.
     pub changes_with_any_entry: bool,
     selection: Selection,
+    /// Present if it is the answer to a compare. The other fields are its equivalent search's.
+    comparison: Option<Comparison>,
+    /// Present if its search has the dereference control.
+    targets: Option<Targets<'a>>,
     content: &'a Content,
     schema: &'a Schema,
     /// The answer's entries, by the digest of their DNs. It is built when first needed.
@@ -58,6 +70,8 @@ impl<'a> Dependencies<'a> {
     pub fn of(key: &Key, content: &'a Content, schema: &'a Schema) -> Option<Self> {
         let (partition, request) = key.decode()?;
         let search = Search::parse(&request).ok()?;
+        let is_true = content.lifetimes.entry_count > 0;
+        let dereference = DerefRequest::among(search.controls).ok()?;
 
         Some(Self {
             partition,
@@ -67,6 +81,8 @@ impl<'a> Dependencies<'a> {
             changes_with_any_entry: search.controls.find(control::SHOW_DELETED).is_some()
                 || shows_state_of_database(content),
             selection: Selection::of(&search.attributes().ok()?, schema),
+            comparison: key.compare().map(|compare| Comparison::of(&compare, is_true, schema)),
+            targets: dereference.map(|request| Targets::of(&search, &request, content, schema)),
             content,
             schema,
             entries: OnceCell::new(),
@@ -81,10 +97,16 @@ impl<'a> Dependencies<'a> {
         term_count.max(1)
     }
 
-    /// Lists the names of the entries that the answer holds. Returns `None` if one is ambiguous.
+    /// Lists the names of the entries that the answer holds or dereferences. Returns `None` if one
+    /// is ambiguous or not known.
     pub fn held_names(&self) -> Option<Vec<NameHash>> {
         let dns = self.content.messages.bodies().filter_map(Entry::name_in);
-        dns.map(|dn| Some(name_hash(&Dn::parse_returned(dn)?))).collect()
+        let mut names: Vec<_> =
+            dns.map(|dn| Some(name_hash(&Dn::parse_returned(dn)?))).collect::<Option<_>>()?;
+        if let Some(targets) = &self.targets {
+            names.extend(targets.names()?);
+        }
+        Some(names)
     }
 
     /// Lists the names in the links that the answer shows. Returns `None` if the repair of a link
@@ -95,7 +117,9 @@ impl<'a> Dependencies<'a> {
         }
 
         let mut names = Vec::new();
-        for sent in self.content.messages.entries().flat_map(|entry| entry.attributes()) {
+        let messages = &self.content.messages;
+        let targets = self.targets.iter().flat_map(|_| deref::targets_in(messages));
+        for sent in messages.entries().chain(targets).flat_map(|entry| entry.attributes()) {
             // A repair puts its own name here, even if the answer does not show the link.
             if sent.name.eq_ignore_ascii_case(b"modifiersName") {
                 return None;
@@ -118,16 +142,27 @@ impl<'a> Dependencies<'a> {
         if self.changes_with_any_entry || (has_link_changed && self.condition.follows_chains()) {
             return true;
         }
+        if let Some(comparison) = &self.comparison {
+            let search = (&self.area, &self.condition);
+            return comparison.is_altered_by(change, search, self.partition, self.schema);
+        }
         let Some(name) = change.subject.name() else {
             return self.is_altered_by_unnamed(change, names);
         };
+        let targets = self.targets.as_ref();
+        if targets.is_some_and(|it| it.are_altered_by(change, name, self.partition)) {
+            return true;
+        }
 
         let view = change.state.as_ref().and_then(|state| state.view(self.partition));
         if self.area.is_base_altered_by(change, view.is_some()) {
             return true;
         }
 
-        if self.has_entries() && names.may_hold(name) {
+        if self.has_entries()
+            && names.may_hold(name)
+            && targets.is_none_or(|it| it.may_be_source(name))
+        {
             if self.is_held_entry_altered_by(change, view) {
                 return true;
             }
@@ -157,7 +192,11 @@ impl<'a> Dependencies<'a> {
             None if change.state.as_ref().is_some_and(|it| it.view(self.partition).is_some()) => {
                 false
             }
-            None => self.selection.shows_change(change, self.partition, self.schema),
+            None => {
+                let targets = self.targets.as_ref();
+                self.selection.shows_change(change, self.partition, self.schema)
+                    || targets.is_some_and(|it| it.are_altered_by_unnamed(change, self.partition))
+            }
         }
     }
 
@@ -165,7 +204,7 @@ impl<'a> Dependencies<'a> {
     /// is that entry as the answer's identity reads it now.
     fn is_held_entry_altered_by(&self, change: &EntryChange, view: Option<&View>) -> bool {
         if change.event != Event::Modified
-            || change.changed_attributes(self.schema).any(|attribute| attribute.decides_lifetime)
+            || change.may_alter_lifetime(self.schema)
             || self.may_flip(change, Direction::Stops)
         {
             return true;

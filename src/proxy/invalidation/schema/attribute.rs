@@ -5,7 +5,7 @@
 //! the entry that it names is deleted or renamed.
 
 use super::names;
-use crate::ldap::Definition;
+use crate::ldap::{Definition, has_secret_name};
 use crate::policy::DNS_ATTRIBUTES;
 use crate::proxy::invalidation::hash::short_hash;
 
@@ -109,7 +109,8 @@ impl Attribute {
         let syntax = chain.iter().find_map(|member| member.syntax.as_deref());
         let equality = chain.iter().find_map(|member| member.equality.as_deref());
         let by_syntax = matching_of(syntax.unwrap_or_default(), equality);
-        let is_secret = by_syntax != Matching::Name && has_part(names::SECRET_PARTS);
+        let is_secret = by_syntax != Matching::Name
+            && own.names.iter().any(|name| has_secret_name(name.as_bytes()));
 
         let matching = if is(&["objectclass"]) {
             Matching::Class

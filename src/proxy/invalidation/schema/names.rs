@@ -70,21 +70,6 @@ pub const LOGIN_STAMPS: &[&str] = &[
     "pwdlastsuccess",
 ];
 
-/// Parts of the names of attributes whose values may be secret.
-pub const SECRET_PARTS: &[&str] = &[
-    "password",
-    "passwd",
-    "pwd",
-    "secret",
-    "credential",
-    "hash",
-    "token",
-    "otp",
-    "principalkey",
-    "privatekey",
-    "apikey",
-];
-
 /// The attributes by which clients usually look up one entry or a few.
 pub const IDENTIFYING: &[&str] = &[
     "cn",

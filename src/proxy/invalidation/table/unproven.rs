@@ -13,7 +13,7 @@ use parking_lot::RwLock;
 use super::drops::Note;
 use crate::cache::Answer;
 use crate::clock::{AtomicTime, Time};
-use crate::ldap::{Dn, Entry, Scope, Search};
+use crate::ldap::{Dn, Entry, Scope, Search, deref};
 use crate::proxy::invalidation::hash::{NameHash, name_hash};
 use crate::proxy::invalidation::recent::RecentMap;
 
@@ -84,13 +84,15 @@ impl UnprovenWrite {
     }
 }
 
-/// Hashes the name of each entry in `answer`, and skips those that are no DN. An answer without
-/// entries gives its base, if it reads just that.
+/// Hashes the name of each entry that `answer` holds or dereferences, and skips those that are no
+/// DN. An answer without entries, such as a compare's, gives its base if it reads just that.
 fn entry_names(answer: &Answer) -> Box<[NameHash]> {
     let hash = |text: &[u8]| Some(name_hash(&Dn::parse_leniently(Dn::without_extensions(text))?));
-    if answer.content.lifetimes.entry_count > 0 {
-        let dns = answer.content.messages.bodies().filter_map(Entry::name_in);
-        return dns.filter_map(hash).collect();
+    let messages = &answer.content.messages;
+    let mut dns = messages.bodies().filter_map(Entry::name_in).peekable();
+    if dns.peek().is_some() {
+        let targets = deref::targets_in(messages).map(|target| target.dn);
+        return dns.chain(targets).filter_map(hash).collect();
     }
 
     let Some((_, request)) = answer.key.decode() else { return Box::default() };

@@ -24,7 +24,7 @@ use super::reply::{Delivery, PausedFetch, Reply};
 use super::strip::Stripping;
 use crate::ldap::paging::Page;
 use crate::ldap::{Frame, Messages, MessagesBuilder, op};
-use crate::metrics::{CacheStatus, MissReason};
+use crate::metrics::MissReason;
 use crate::upstream::{Failure, Lease, Pool, PoolPermit};
 use resume::Progress;
 use waiting::{CLIENT_WAIT_ALLOWANCE, PermitWait, wait_for_probe};
@@ -272,6 +272,7 @@ impl<'a, 'r> Fetch<'a, 'r> {
 
         // The answer is stored before the client hears, so that its next search is a hit.
         if let Some(mut recording) = self.recording.take() {
+            recording.read_target_lifetimes().await;
             recording.finish(requested_at);
             report_if_stopped(&recording, self.reply);
         }
@@ -424,9 +425,9 @@ impl<'a, 'r> Fetch<'a, 'r> {
     }
 }
 
-/// If `recording` has stopped, has the search counted as a miss for that reason.
+/// If the answer of `recording` will give no hits, has the search counted under that reason.
 fn report_if_stopped(recording: &Recording, reply: &mut Reply) {
-    if let Some(reason) = recording.stop_reason() {
-        reply.set_status(CacheStatus::Miss(reason));
+    if let Some(cache_status) = recording.status_without_hits() {
+        reply.set_status(cache_status);
     }
 }

@@ -3,20 +3,24 @@
 //! It tries three, in this order: the answer that another proxy (a *replica* in the same *fleet*)
 //! has put in Redis, a revalidation of the stored answer, and a fetch from the directory.
 
+mod compare;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::fetch::Fetch;
 use super::plan::Plan;
+use super::quota::ClientQuota;
 use super::recording::{Recorder, Recording};
 use super::reply::Reply;
-use super::shared_fetch::{FetchOutcome, Leader};
+use super::shared_fetch::{FetchOutcome, Leader, Role};
 use crate::cache::{Answer, Content};
 use crate::clock::Time;
 use crate::ldap::{self, ResultCode, Search};
 use crate::metrics::CacheStatus;
 use crate::policy::{self, CHANGE_STAMPS, ValidatorBuilder};
 use crate::upstream::Failure;
+use compare::ZeroLifetimes;
 
 /// How often the tasks of idle refreshes and preloads look for work. So a burst of invalidations
 /// within one tick costs a preload one fetch.
@@ -25,11 +29,43 @@ pub const REFRESH_TICK: Duration = Duration::from_millis(25);
 /// Updates the answers of one generation (one configuration's running state).
 pub struct Updater {
     /// Records fetches, and holds the caches into which every updated answer goes.
-    pub recorder: Recorder,
+    recorder: Recorder,
+    zero_lifetimes: ZeroLifetimes,
 }
 
 impl Updater {
-    /// Gets the answer to `search`, stores it if it may be, and gives it to `reply`.
+    /// Makes an updater that stores through `recorder`.
+    pub fn new(recorder: Recorder) -> Self {
+        Self { recorder, zero_lifetimes: ZeroLifetimes::default() }
+    }
+
+    /// Brings the answer to `search` up to date without a client, within `quota`.
+    ///
+    /// If a fetch for it is already under way, this only waits for that. Success does not mean that
+    /// an answer was stored, since it may be uncacheable. Tells whether it did the work itself.
+    pub async fn refresh(
+        &self,
+        search: &Search<'_>,
+        plan: &Plan,
+        quota: ClientQuota,
+    ) -> Result<bool, Failure> {
+        let leader = match self.recorder.shared_fetches.join(plan, Time::ZERO) {
+            Role::Lead(leader) => Some(leader),
+            Role::Alone => None,
+            Role::Wait(waiter) => {
+                waiter.outcome().await;
+                return Ok(false);
+            }
+        };
+
+        let copy = self.recorder.cache.lookup(&plan.key);
+        let mut reply = Reply::for_refresh(quota);
+        self.update(search, plan, leader.as_ref(), copy, Time::ZERO, &mut reply).await?;
+        Ok(true)
+    }
+
+    /// Gets the answer to `search`, stores it if it may be, and gives it to `reply`. If `plan` is that
+    /// of a compare, `search` is its equivalent, and the answer is the compare's.
     ///
     /// With `leader`, the searches that wait for the same answer get the outcome too. `copy` is the
     /// stored answer that is to be replaced, if there is one. Only an answer that was requested
@@ -73,6 +109,10 @@ impl Updater {
             reply.set_status(CacheStatus::Shared);
             hand_out(answer, leader, reply);
             return Ok(());
+        }
+
+        if let Some(compare) = plan.key.compare() {
+            return self.fetch_compare(compare, plan, leader, copy, reply).await;
         }
 
         if let Some(copy) = &copy
