@@ -1,4 +1,4 @@
-//! Keeps the last minutes of the search counts, from which the status page draws its plots.
+//! Keeps the last minutes of the main counts, from which the status page draws its plots.
 //!
 //! The proxy keeps them, and not the browser, so that the page opens with its plots already drawn.
 
@@ -16,10 +16,11 @@ use crate::metrics::Metrics;
 /// the differences between samples.
 const HISTORY_SECONDS: usize = 300;
 
-/// The counts of searches, as they stood at each of the last seconds.
+/// The counts of searches and of all operations, as they stood at each of the last seconds.
 #[derive(Default)]
 pub struct History {
-    /// The samples, oldest first. Each is an object with each outcome's total since the start.
+    /// The samples, oldest first. Each is an object with totals since the start: the searches by
+    /// outcome, and all operations that were `received` and `sent`.
     samples: Mutex<VecDeque<Value>>,
 }
 
@@ -36,7 +37,11 @@ impl History {
             if samples.len() > HISTORY_SECONDS {
                 samples.pop_front();
             }
-            samples.push_back(counts_by_label(&metrics.searches));
+            let mut sample = counts_by_label(&metrics.searches);
+            let (received, sent) = metrics.received_and_sent();
+            sample["received"] = received.into();
+            sample["sent"] = sent.into();
+            samples.push_back(sample);
         }
     }
 

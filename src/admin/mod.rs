@@ -13,6 +13,7 @@ mod history;
 mod http;
 mod prometheus;
 mod status;
+mod suggestions;
 
 use std::io;
 use std::sync::Arc;

@@ -7,9 +7,10 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Write};
 
-use serde_json::Value;
+use serde_json::{Number, Value};
 
 use super::Admin;
+use super::suggestions::Audience;
 use crate::metrics::Metrics;
 
 /// The content type of what [`render`] returns.
@@ -38,6 +39,42 @@ struct Family {
 /// The families that come from the status, in the order of the output. A test checks that the
 /// manual lists each of them.
 const FAMILIES: &[Family] = &[
+    Family {
+        name: "spared_ratio",
+        pointer: "/spared",
+        labels: &[],
+        help: "The share of operations that the directory was spared since the start.",
+    },
+    Family {
+        name: "operations_received_total",
+        pointer: "/operations/received",
+        labels: &["operation"],
+        help: "Requests from clients.",
+    },
+    Family {
+        name: "operations_sent_total",
+        pointer: "/operations/sent",
+        labels: &["operation"],
+        help: "Requests to the directory, with the proxy's own.",
+    },
+    Family {
+        name: "upstream_results_total",
+        pointer: "/results",
+        labels: &["result"],
+        help: "The directory's final responses, by result code.",
+    },
+    Family {
+        name: "binds_total",
+        pointer: "/binds",
+        labels: &["outcome"],
+        help: "Binds, by who answered them.",
+    },
+    Family {
+        name: "compares_total",
+        pointer: "/compares",
+        labels: &["outcome"],
+        help: "Compares, by how they were answered.",
+    },
     Family {
         name: "searches_total",
         pointer: "/searches",
@@ -129,6 +166,18 @@ const FAMILIES: &[Family] = &[
         help: "Clients refused by a limit.",
     },
     Family {
+        name: "upstream_connections",
+        pointer: "/upstream_connections/open",
+        labels: &[],
+        help: "Connections to the directory that are open.",
+    },
+    Family {
+        name: "upstream_connections_opened_total",
+        pointer: "/upstream_connections/opened",
+        labels: &[],
+        help: "Connections to the directory that were opened.",
+    },
+    Family {
         name: "pool_connections",
         pointer: "/pool",
         labels: &["state"],
@@ -205,7 +254,7 @@ pub fn render(admin: &Admin) -> String {
 
 /// Writes [`FAMILIES`], and then the two families that do not fit that table.
 fn write_all(out: &mut String, admin: &Admin) -> fmt::Result {
-    let status = admin.status();
+    let status = admin.status(Audience::Anyone);
     for family in FAMILIES {
         write_family(out, family, &status)?;
     }
@@ -261,7 +310,7 @@ fn write_heading(out: &mut String, name: &str, metric_type: &str, help: &str) ->
 /// Returns the samples that `value` stands for, as [`Family`] describes them.
 ///
 /// They are keyed by their formatted labels, so a server that is listed twice is still one series.
-fn samples(value: &Value, label_names: &[&str]) -> BTreeMap<String, u64> {
+fn samples(value: &Value, label_names: &[&str]) -> BTreeMap<String, Number> {
     let mut samples = BTreeMap::new();
     match value {
         Value::Object(fields) => {
@@ -284,11 +333,11 @@ fn samples(value: &Value, label_names: &[&str]) -> BTreeMap<String, u64> {
     samples
 }
 
-/// Returns a count as it is, 1 for `true`, and 0 for anything else.
-fn sample_value(value: &Value) -> u64 {
+/// Returns a number as it is, 1 for `true`, and 0 for anything else.
+fn sample_value(value: &Value) -> Number {
     match value {
-        Value::Bool(is_true) => u64::from(*is_true),
-        other => other.as_u64().unwrap_or(0),
+        Value::Number(number) => number.clone(),
+        other => u8::from(*other == Value::Bool(true)).into(),
     }
 }
 
@@ -305,7 +354,7 @@ fn format_labels(names: &[&str], values: &[&str]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::metrics::{BypassReason, FleetEvent, Label, MissReason, WideCause};
+    use crate::metrics::{BindOutcome, BypassReason, FleetEvent, Label, MissReason, WideCause};
 
     #[test]
     fn the_manual_lists_every_metric_and_every_reason() {
@@ -318,6 +367,7 @@ mod tests {
         let mut names = Vec::new();
         names.extend(FAMILIES.iter().map(|family| format!("ttldap_{}", family.name)));
         names.extend(BypassReason::ALL.iter().map(|reason| reason.label().to_owned()));
+        names.extend(BindOutcome::ALL.iter().map(|outcome| outcome.label().to_owned()));
         names.extend(FleetEvent::ALL.iter().map(|event| event.label().to_owned()));
         names.extend(MissReason::ALL.iter().map(|reason| reason.label().to_owned()));
         names.extend(WideCause::ALL.iter().map(|cause| cause.label().to_owned()));

@@ -8,17 +8,18 @@
 use serde_json::{Value, json};
 
 use super::Admin;
+use super::suggestions::{Audience, suggestions};
 use crate::clock::Time;
-use crate::metrics::{ByLabel, Counter, Label, Metrics};
+use crate::metrics::{ByLabel, Counter, Label, Metrics, Shape};
 use crate::proxy::Generation;
 
 /// How many of the commonest filter shapes the status lists.
 const TOP_SHAPES: usize = 20;
 
 impl Admin {
-    /// Returns the status. Its figures are read one by one while the proxy runs, so they need not
-    /// add up exactly.
-    pub(super) fn status(&self) -> Value {
+    /// Returns the status as `audience` may see it. Its figures are read one by one while the proxy
+    /// runs, so they need not add up exactly.
+    pub(super) fn status(&self, audience: Audience) -> Value {
         let generation = self.proxy.current();
         let process = &generation.process;
         let metrics = &process.metrics;
@@ -34,6 +35,14 @@ impl Admin {
             "uptime_seconds": Time::now().since(self.started_at).as_secs(),
             "ready": self.why_unready().is_none(),
             "tasks": tokio::runtime::Handle::current().metrics().num_alive_tasks(),
+            "spared": metrics.spared_share(),
+            "operations": {
+                "received": counts_by_label(&metrics.operations),
+                "sent": counts_by_label(&metrics.upstream.operations),
+            },
+            "results": metrics.upstream.results().collect::<Value>(),
+            "binds": counts_by_label(&metrics.binds),
+            "compares": counts_by_label(&metrics.compares),
             "searches": counts_by_label(&metrics.searches),
             "misses": counts_by_label(&metrics.misses),
             "bypasses": counts_by_label(&metrics.bypasses),
@@ -49,6 +58,7 @@ impl Admin {
                 "unreadable_ttl": metrics.unreadable_ttl.get(),
             },
             "connections": connections,
+            "upstream_connections": upstream_connections(metrics),
             "pool": pool(&generation),
             "reloads": { "ok": metrics.reloads.get(), "failed": metrics.failed_reloads.get() },
             "log": { "lost_lines": metrics.lost_log_lines.get() },
@@ -57,12 +67,13 @@ impl Admin {
             "feeds": feeds,
             "fleet": fleet(&generation),
             "shapes": shapes,
+            "suggestions": suggestions(&generation, audience),
         })
     }
 
     /// Returns the status with one more key, `history`, which the status page needs for its plots.
     pub(super) fn status_with_history(&self) -> Value {
-        let mut status = self.status();
+        let mut status = self.status(Audience::Anyone);
         status["history"] = self.history.to_json();
         status
     }
@@ -86,8 +97,15 @@ fn connections(metrics: &Metrics) -> Value {
     })
 }
 
+/// Returns the counts of all connections to the directory.
+fn upstream_connections(metrics: &Metrics) -> Value {
+    let closed = metrics.upstream.closed_connections.get();
+    let opened = metrics.upstream.opened_connections.get();
+    json!({ "open": opened.saturating_sub(closed), "opened": opened })
+}
+
 /// Returns the counts of pooled connections to the directory, summed over all public identities:
-/// anonymous, and each `[[public]]` account.
+/// anonymous, and each `[[public]]` account. `for_binds` counts those of `reuse_for_binds`.
 fn pool(generation: &Generation) -> Value {
     let mut busy = 0;
     let mut idle = 0;
@@ -95,7 +113,8 @@ fn pool(generation: &Generation) -> Value {
         busy += pool.busy_count();
         idle += pool.idle_count();
     }
-    json!({ "busy": busy, "idle": idle })
+    let for_binds = generation.upstreams.bind_pool.as_ref().map_or(0, |pool| pool.idle_count());
+    json!({ "busy": busy, "idle": idle, "for_binds": for_binds })
 }
 
 /// Returns a list with the health of each server in `upstream.urls`. `cause` says why one is down.
@@ -145,9 +164,12 @@ fn fleet(generation: &Generation) -> Value {
 /// shape is a filter without its values, such as `(uid=?)`.
 fn shapes(metrics: &Metrics) -> Value {
     let mut shapes = Vec::new();
-    for ((shape, cache_status), count) in metrics.shapes.top(TOP_SHAPES) {
+    for (shape, count) in metrics.shapes.commonest().into_iter().take(TOP_SHAPES) {
+        let Shape { filter, operation, cache_status, control } = shape;
         shapes.push(json!({
-            "filter": shape,
+            "operation": operation.label(),
+            "filter": filter,
+            "control": control,
             "count": count,
             "outcome": cache_status.outcome().label(),
             "reason": cache_status.reason(),

@@ -13,6 +13,9 @@ const HEADING_WIDTH: usize = 14;
 /// The width of the second column, which holds the rows' names.
 const NAME_WIDTH: usize = 16;
 
+/// The width of each of the two counts in a row of operations.
+const COUNT_WIDTH: usize = 10;
+
 /// One line of a section.
 struct Row {
     name: String,
@@ -22,11 +25,24 @@ struct Row {
 /// Returns the table for `status`. Each line ends in a line feed.
 pub fn render(status: &Value) -> String {
     let mut out = String::new();
+    write_section(&mut out, "directory", spared_rows(&status["spared"]));
+    write_section(&mut out, "operations", traffic_rows(status));
+    write_section(&mut out, "suggestion", suggestion_rows(&status["suggestions"][0]));
     write_section(&mut out, "proxy", proxy_rows(status));
     write_section(&mut out, "searches", search_rows(&status["searches"]));
 
     // Most of these counts are usually 0, so only the others are shown.
-    for key in ["misses", "bypasses", "invalidations", "wide_drops", "reloads", "log"] {
+    for key in [
+        "misses",
+        "bypasses",
+        "compares",
+        "binds",
+        "results",
+        "invalidations",
+        "wide_drops",
+        "reloads",
+        "log",
+    ] {
         let mut rows = field_rows(&status[key]);
         rows.retain(|row| row.value != "0");
         write_section(&mut out, key, rows);
@@ -49,6 +65,52 @@ fn write_section(out: &mut String, heading: &str, rows: Vec<Row>) {
         let heading = if index == 0 { heading } else { "" };
         *out += &format!("{heading:HEADING_WIDTH$} {name:NAME_WIDTH$} {value}\n");
     }
+}
+
+/// Returns the headline: the share of all operations that the directory was spared.
+fn spared_rows(spared: &Value) -> Vec<Row> {
+    let row =
+        |share: f64| Row { name: "spared".to_owned(), value: format!("{:.1}%", 100.0 * share) };
+    spared.as_f64().map(row).into_iter().collect()
+}
+
+/// Returns a row for each kind of operation that has occurred, and one for connections. Each says
+/// how many clients have made, and how many the proxy has made of the directory.
+fn traffic_rows(status: &Value) -> Vec<Row> {
+    let operations = &status["operations"];
+    if operations.is_null() {
+        return Vec::new();
+    }
+    let row = |name: &str, received: &Value, sent: &Value| Row {
+        name: name.to_owned(),
+        value: format!("{:>COUNT_WIDTH$} {:>COUNT_WIDTH$}", plain_text(received), plain_text(sent)),
+    };
+
+    let mut rows = vec![row("", &"received".into(), &"sent".into())];
+    for (kind, received) in fields(&operations["received"]) {
+        let sent = &operations["sent"][kind];
+        if *received != 0 || *sent != 0 {
+            rows.push(row(kind, received, sent));
+        }
+    }
+    let opened = &status["upstream_connections"]["opened"];
+    rows.push(row("connections", &status["connections"]["accepted"], opened));
+    rows
+}
+
+/// Returns the rows that describe `suggestion`, or none if it is `null`.
+fn suggestion_rows(suggestion: &Value) -> Vec<Row> {
+    let mut rows = Vec::new();
+    for (name, key) in [("setting", "setting"), ("would spare", "spares"), ("why", "text")] {
+        if !suggestion[key].is_null() {
+            rows.push(Row { name: name.to_owned(), value: plain_text(&suggestion[key]) });
+        }
+    }
+    // The name comes from a client, so it is quoted and escaped.
+    if let Some(account) = suggestion["account"].as_str() {
+        rows.insert(1, Row { name: "account".to_owned(), value: format!("{account:?}") });
+    }
+    rows
 }
 
 /// Returns the rows about the process as a whole.
@@ -108,7 +170,11 @@ fn health_rows(list: &Value, name_key: &str) -> Vec<Row> {
 fn shape_rows(shapes: &Value) -> Vec<Row> {
     let mut rows = Vec::new();
     for shape in items(shapes) {
-        let value = format!("{} × {}", shape["count"], plain_text(&shape["filter"]));
+        let kind = if shape["operation"] == "compare" { "compare " } else { "" };
+        let mut value = format!("{} × {kind}{}", shape["count"], plain_text(&shape["filter"]));
+        if let Some(oid) = shape["control"].as_str() {
+            value += &format!(" with {oid}");
+        }
         rows.push(Row { name: plain_text(&shape["reason"]), value });
     }
     rows

@@ -8,7 +8,9 @@ use serde_json::Value;
 
 use super::ConnectionInfo;
 use crate::clock::Time;
-use crate::ldap::{self, Bind, Credentials, Frame, MessageId, ResultCode, Search, op};
+use crate::ldap::{
+    self, Bind, Credentials, Frame, MessageId, ResultCode, Search, op, result_names,
+};
 use crate::metrics::{self, AccessLog, CacheStatus, Fields, Label};
 use crate::net::SentResponse;
 
@@ -33,8 +35,10 @@ struct Operation {
     began: Time,
     /// The fields that describe the request: its DN or OID, and a search's scope and filter.
     request_fields: Fields,
-    /// How the cache dealt with a search, once that is known.
+    /// How the cache dealt with a search, a compare or a bind, once that is known.
     cache_status: Option<CacheStatus>,
+    /// The OID of the control because of which it has bypassed the cache.
+    control: Option<String>,
     /// The number of entries that a search has been sent.
     entries: u64,
     /// The name that a bind claims. It is logged only if the bind succeeds, since a name that fails
@@ -55,6 +59,7 @@ impl AccessLogTracker {
             began: now,
             request_fields: request_fields(request),
             cache_status: None,
+            control: None,
             entries: 0,
             claimed_name: claimed_name(request),
         };
@@ -74,10 +79,17 @@ impl AccessLogTracker {
         }
     }
 
-    /// Notes how the cache dealt with the search that has this ID.
-    pub fn set_cache_status(&mut self, id: MessageId, cache_status: CacheStatus) {
+    /// Notes how the cache dealt with the request that has this ID, and which `control` has made it
+    /// bypass the cache, if one has.
+    pub fn set_cache_status(
+        &mut self,
+        id: MessageId,
+        cache_status: CacheStatus,
+        control: Option<&str>,
+    ) {
         if let Some(operation) = self.unanswered.get_mut(&id) {
             operation.cache_status = Some(cache_status);
+            operation.control = control.map(str::to_owned);
         }
     }
 
@@ -119,7 +131,8 @@ impl AccessLogTracker {
 
     /// Writes one line: who asked, what they asked, and how it ended.
     fn write_line(&self, id: MessageId, operation: Operation, code: Option<i64>) {
-        let Operation { tag, began, request_fields, cache_status, entries, .. } = operation;
+        let Operation { tag, began, request_fields, cache_status, control, entries, .. } =
+            operation;
 
         let leading_fields = [
             ("connection", self.info.serial_number.into()),
@@ -128,12 +141,14 @@ impl AccessLogTracker {
             ("id", id.into()),
             ("op", metrics::Operation::of(tag).label().into()),
         ];
-        let result_fields: [(_, Value); 5] = [
+        let result_fields: [(_, Value); 7] = [
             ("code", code.into()),
             ("entries", (tag == op::SEARCH).then_some(entries).into()),
             ("outcome", cache_status.map(|status| status.outcome().label()).into()),
             ("reason", cache_status.and_then(CacheStatus::reason).into()),
             ("micros", (Time::now().since(began).as_micros() as u64).into()),
+            ("result", code.map(result_names::name_of).into()),
+            ("control", control.into()),
         ];
 
         let fields = leading_fields.into_iter().chain(request_fields).chain(result_fields);

@@ -102,15 +102,20 @@ impl AccountBind {
             && let Some(account) = self.account.pool.account()
         {
             account.note_response(self.policy_request, self.began, response);
+            account.repeatable_binds.add(self.is_repeatable(response).into());
         }
     }
 
     /// Returns the account that the client holds after this successful `response`.
     pub fn into_held(self, response: &[u8]) -> HeldAccount {
-        let is_repeatable = self.has_own_password
+        HeldAccount { is_repeatable: self.is_repeatable(response), ..self.account }
+    }
+
+    /// Tells whether the bind and its `response` were no different from one of the proxy's own.
+    fn is_repeatable(&self, response: &[u8]) -> bool {
+        self.has_own_password
             && self.policy_request.is_some()
-            && password_policy::is_plain_success(response);
-        HeldAccount { is_repeatable, ..self.account }
+            && password_policy::is_plain_success(response)
     }
 
     /// Returns the bind's kind and the account's `bind_ttl`, if the proxy may answer such a bind.

@@ -39,6 +39,10 @@ pub(super) struct BindState {
     /// The name in the first login or, until there is one, in the latest forwarded bind. It is
     /// absent if that bind had no password, had too long a name, or was accepted by the proxy.
     first_login_name: Option<Box<[u8]>>,
+    /// Whether the client's last forwarded bind had that name.
+    has_first_login_name: bool,
+    /// Whether that bind has been counted for the suggestions of `ttldap stats`.
+    pub is_bind_counted: bool,
     /// The public account of the latest login as one.
     account: Option<HeldAccount>,
     /// Whether that login was the client's last bind.
@@ -57,6 +61,11 @@ impl BindState {
     /// Returns the public account as which the client is bound now, if there is one.
     pub fn current_account(&self) -> Option<&HeldAccount> {
         self.account.as_ref().filter(|_| self.is_bound_as_account)
+    }
+
+    /// Returns the name as which a private client is bound, if that is the name of its first login.
+    pub fn current_first_login(&self) -> Option<&[u8]> {
+        self.first_login_name.as_deref().filter(|_| self.has_first_login_name)
     }
 
     /// Tells whether the client has had no login, or one that the proxy can repeat.
@@ -182,6 +191,8 @@ impl Client {
         if !self.binds.has_login {
             self.binds.first_login_name = name.map(Box::from);
         }
+        self.binds.has_first_login_name = repeats_first_login || !self.binds.has_login;
+        self.binds.is_bind_counted = false;
         self.identity = Identity::Private;
         self.binds.is_bound_as_account = false;
         self.binds.owes_anonymous_bind = false;

@@ -127,8 +127,10 @@ async fn close_own_connection(
     }
 
     if connection.suits_bind_pool() {
-        connection.give_to_bind_pool();
-    } else if let Some(unbind) = unbind {
+        return connection.give_to_bind_pool();
+    }
+    connection.count_if_reusable();
+    if let Some(unbind) = unbind {
         let _ = timeout(upstream_timeout, connection.unbind(unbind)).await;
     }
 }

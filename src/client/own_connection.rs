@@ -219,10 +219,18 @@ impl OwnConnection {
 
     /// Tells whether `reuse_for_binds` is on, and the connection could carry another client's bind.
     pub fn suits_bind_pool(&self) -> bool {
-        self.generation.upstreams.bind_pool.is_some()
-            && self.has_carried_bind
-            && self.is_idle()
-            && !self.holds_state()
+        self.generation.upstreams.bind_pool.is_some() && self.could_carry_other_binds()
+    }
+
+    /// Counts the connection, which is about to be closed, if `reuse_for_binds` would keep it.
+    pub fn count_if_reusable(&self) {
+        if self.could_carry_other_binds() {
+            self.generation.process.metrics.discarded_bind_connections.increment();
+        }
+    }
+
+    fn could_carry_other_binds(&self) -> bool {
+        self.has_carried_bind && self.is_idle() && !self.holds_state()
     }
 
     /// Gives the connection to the pool for binds, which it must suit.
@@ -246,6 +254,7 @@ impl OwnConnection {
 
     /// Unbinds and closes the connection, without waiting.
     pub fn close(mut self) {
+        self.count_if_reusable();
         if let Some(connection) = self.take_open() {
             connection.close();
         }

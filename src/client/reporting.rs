@@ -13,7 +13,8 @@ use super::access_log::AccessLogTracker;
 use super::identity::Identity;
 use crate::clock::Time;
 use crate::ldap::{self, Frame, MessageId, op};
-use crate::metrics::{BindOutcome, CacheStatus, Label, Operation};
+use crate::metrics::{BindOutcome, BypassReason, CacheStatus, Label, Operation, Shape};
+use crate::policy;
 
 impl Client {
     /// Tells the access log's tracker of a request that is about to start. The first call makes the
@@ -61,7 +62,7 @@ impl Client {
             _ => return,
         };
         if let Some(tracker) = &mut self.access_log {
-            tracker.set_cache_status(id, cache_status);
+            tracker.set_cache_status(id, cache_status, None);
         }
     }
 
@@ -76,7 +77,20 @@ impl Client {
     /// It must be called once for each, before its final response is queued.
     #[inline]
     pub(super) fn report_read(&mut self, id: MessageId, request: &[u8], cache_status: CacheStatus) {
-        self.generation.count_read(cache_status, request);
+        let metrics = &self.generation.process.metrics;
+        if request.first() == Some(&op::COMPARE) {
+            metrics.compares[cache_status.outcome()].increment();
+        } else {
+            metrics.count(cache_status);
+        }
+
+        let mut control = None;
+        if matches!(cache_status, CacheStatus::Miss(_) | CacheStatus::Bypass(_)) {
+            if cache_status == CacheStatus::Bypass(BypassReason::Control) {
+                control = policy::bypassing_control(request);
+            }
+            self.count_for_stats(request, cache_status, control);
+        }
 
         // The filter is never logged, since some clients put passwords in it.
         debug!(
@@ -84,11 +98,41 @@ impl Client {
             outcome = cache_status.outcome().label(),
             reason = cache_status.reason(),
             base = ?ldap::excerpt(ldap::target(request).unwrap_or_default()),
-            "{}", Operation::of(request[0]).label()
+            control,
+            "{}",
+            Operation::of(request[0]).label()
         );
 
         if let Some(tracker) = &mut self.access_log {
-            tracker.set_cache_status(id, cache_status);
+            tracker.set_cache_status(id, cache_status, control);
+        }
+    }
+
+    /// Counts the shape of a miss or a bypass, and the account behind a private one, if the admin
+    /// side is there to show them.
+    fn count_for_stats(
+        &mut self,
+        request: &[u8],
+        cache_status: CacheStatus,
+        control: Option<&str>,
+    ) {
+        if !self.generation.config.admin.is_on() {
+            return;
+        }
+
+        let metrics = &self.generation.process.metrics;
+        if let Some(shape) = Shape::of(request, cache_status, control) {
+            metrics.shapes.add(shape, 1);
+        }
+
+        // A service account is a client's first login, and reads more than its own entry.
+        if cache_status == CacheStatus::Bypass(BypassReason::Private)
+            && let Some(name) = self.binds.current_first_login()
+            && !ldap::target(request).is_some_and(|base| base.eq_ignore_ascii_case(name))
+        {
+            let bind_count = u64::from(!self.binds.is_bind_counted);
+            metrics.private_accounts.add(name.into(), 1 + bind_count);
+            self.binds.is_bind_counted = true;
         }
     }
 

@@ -36,7 +36,7 @@ macro_rules! labels {
         }
     ) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub enum $name {
             $(#[doc = $meaning] $variant,)*
         }
@@ -127,7 +127,7 @@ labels! {
 }
 
 labels! {
-    /// How a search was answered.
+    /// How a search or a compare was answered.
     Outcome {
         /// From a stored answer.
         Hit = "hit",
@@ -275,7 +275,7 @@ labels! {
 }
 
 /// How one search was answered: its [`Outcome`], together with the reason where there is one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum CacheStatus {
     /// The search was answered from a stored answer.
     Hit,

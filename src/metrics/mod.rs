@@ -10,6 +10,7 @@ mod histogram;
 mod labels;
 mod lines;
 mod shapes;
+mod top_counts;
 mod traffic;
 
 use std::marker::PhantomData;
@@ -24,7 +25,8 @@ pub use labels::{
     Operation, Outcome, WideCause,
 };
 pub use lines::LineWriter;
-use shapes::Shapes;
+pub use shapes::Shape;
+use top_counts::TopCounts;
 pub use traffic::{Meter, UpstreamTraffic};
 
 /// The process's counters, which outlive every reload of the configuration.
@@ -55,8 +57,13 @@ pub struct Metrics {
     pub wide_drops: ByLabel<WideCause, Counter>,
     /// The searches that the proxy sent to learn what a change has altered.
     pub change_reads: Counter,
-    /// The commonest filters among misses and bypasses, without their values.
-    pub shapes: Shapes,
+    /// The commonest kinds of miss and bypass. They are counted only while the admin side is on.
+    pub shapes: TopCounts<Shape>,
+    /// The binds and reads of the busiest accounts that are not public, by their bind names. They
+    /// too are counted only while the admin side is on.
+    pub private_accounts: TopCounts<Box<[u8]>>,
+    /// The connections to the directory that were closed, but that `reuse_for_binds` would keep.
+    pub discarded_bind_connections: Counter,
     /// The `cacheObject` entries that were fetched without a readable `ttl`.
     pub unreadable_ttl: Counter,
     /// The fetches that were started in the background: refresh-ahead, idle refresh and preload.
@@ -93,6 +100,25 @@ impl Metrics {
             }
             CacheStatus::Hit | CacheStatus::Shared | CacheStatus::Stale | CacheStatus::Error => {}
         }
+    }
+
+    /// Returns how many operations clients have sent, and how many the proxy has sent to the
+    /// directory. Abandons and Unbinds are left out, since they ask for no work.
+    pub fn received_and_sent(&self) -> (u64, u64) {
+        let total = |counters: &ByLabel<Operation, Counter>| {
+            let kinds = Operation::ALL.iter().copied();
+            let kinds =
+                kinds.filter(|kind| !matches!(kind, Operation::Abandon | Operation::Unbind));
+            kinds.map(|kind| counters[kind].get()).sum()
+        };
+        (total(&self.operations), total(&self.upstream.operations))
+    }
+
+    /// Returns the share of the clients' operations that the directory was spared, from 0 to 1.
+    /// Returns `None` before the first.
+    pub fn spared_share(&self) -> Option<f64> {
+        let (received, sent) = self.received_and_sent();
+        (received > 0).then(|| received.saturating_sub(sent) as f64 / received as f64)
     }
 
     /// Returns the main counts as `label=count` pairs on one line, which is logged at shutdown.

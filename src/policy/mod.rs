@@ -14,8 +14,8 @@ pub use dns::ATTRIBUTES as DNS_ATTRIBUTES;
 pub use lifetime::EntryLifetime;
 pub use revalidation::{CHANGE_STAMPS, ValidatorBuilder};
 pub use route::{
-    MAX_SEARCH_SIZE, bypass_reason, compare_bypass_reason, is_complete, is_known_control,
-    is_transient_error, may_cache_dereferencing, needs_own_connection,
+    MAX_SEARCH_SIZE, bypass_reason, bypassing_control, compare_bypass_reason, is_complete,
+    is_known_control, is_transient_error, may_cache_dereferencing, needs_own_connection,
 };
 pub use rules::{EffectiveRule, Rules};
 pub use selection::{AttributeAction, ProbeQuestion, Selection};

@@ -33,6 +33,9 @@ const STATELESS_CONTROLS: [&[u8]; 8] = [
     b"1.2.840.113556.1.4.801",  // Active Directory: security descriptor flags
 ];
 
+/// The length in bytes of the longest OID that is shown.
+const MAX_OID_LEN: usize = 64;
+
 /// The result codes timeLimitExceeded, busy, unavailable and other.
 const TRANSIENT_ERRORS: [i64; 4] = [3, 51, 52, 80];
 
@@ -82,8 +85,7 @@ pub fn bypass_reason(search: &Search, base: Option<&Dn>) -> Option<BypassReason>
 /// Returns why a public client's compare must bypass the cache, besides the reasons for which its
 /// equivalent search would.
 pub fn compare_bypass_reason(compare: &Compare) -> Option<BypassReason> {
-    let is_known = |oid| oid == control::MANAGE_DSA_IT || oid == control::DONT_USE_COPY;
-    if !compare.controls.iter().all(|control| is_known(control.oid)) {
+    if !compare.controls.iter().all(|control| is_known_for_compare(control.oid)) {
         return Some(BypassReason::Control);
     }
     if compare.dn.trim_ascii().is_empty() {
@@ -97,6 +99,20 @@ pub fn compare_bypass_reason(compare: &Compare) -> Option<BypassReason> {
         return Some(BypassReason::Password);
     }
     None
+}
+
+/// Returns the OID of the control because of which the request in `body` bypasses the cache, given
+/// that one does. It is `?` if the client has sent something that is no OID.
+pub fn bypassing_control(body: &[u8]) -> Option<&str> {
+    let controls = Controls::of(body).ok()?;
+    let is_known =
+        if Compare::parse(body).is_ok() { is_known_for_compare } else { is_known_control };
+    let unknown = controls.iter().find(|control| !is_known(control.oid));
+    let oid = unknown.or(controls.find(deref::OID))?.oid;
+
+    let is_oid =
+        oid.len() <= MAX_OID_LEN && oid.iter().all(|it| it.is_ascii_digit() || *it == b'.');
+    Some(str::from_utf8(oid).ok().filter(|_| is_oid).unwrap_or("?"))
 }
 
 /// Returns whether a search with the dereference control `request` may be cached under `rule`. The
@@ -154,6 +170,11 @@ pub fn is_known_control(oid: &[u8]) -> bool {
     oid == control::PAGED_RESULTS
         || oid == control::DONT_USE_COPY
         || STATELESS_CONTROLS.contains(&oid)
+}
+
+/// Returns whether the proxy knows what the control with this OID does to a compare.
+fn is_known_for_compare(oid: &[u8]) -> bool {
+    oid == control::MANAGE_DSA_IT || oid == control::DONT_USE_COPY
 }
 
 /// Returns whether a search's base may lie in `cn=monitor` or `cn=config`, which describe one

@@ -32,8 +32,7 @@ use crate::cache::{KeyBuffer, Partition};
 use crate::clock::Time;
 use crate::config::{Config, Preload};
 use crate::fleet::Fleet;
-use crate::ldap::{self, Dn, Search, op};
-use crate::metrics::CacheStatus;
+use crate::ldap::Dn;
 use crate::tls::{self, TlsError};
 
 /// How often dead answers are freed, and idle connections closed.
@@ -179,25 +178,6 @@ impl Generation {
     pub fn new_inbox(&self) -> Inbox {
         let pool_quota = self.config.upstream.client_pool_quota();
         Inbox::new(pool_quota, &self.process.budgets, Arc::clone(&self.process.pinned_answers))
-    }
-
-    /// Counts one search in the metrics. If it is a miss or a bypass and the admin interface is
-    /// on, the shape of its filter is counted too.
-    #[inline]
-    pub fn count_read(&self, cache_status: CacheStatus, request: &[u8]) {
-        let metrics = &self.process.metrics;
-        if request.first() == Some(&op::COMPARE) {
-            metrics.compares[cache_status.outcome()].increment();
-        } else {
-            metrics.count(cache_status);
-        }
-
-        if matches!(cache_status, CacheStatus::Miss(_) | CacheStatus::Bypass(_))
-            && self.config.admin.is_on()
-            && let Ok(search) = Search::parse(request)
-        {
-            metrics.shapes.count(ldap::shape(search.filter), cache_status);
-        }
     }
 
     /// Answers `ttldap explain` for one search.

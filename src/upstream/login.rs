@@ -19,6 +19,7 @@ use crate::clock::{AtomicTime, Time};
 use crate::config;
 use crate::ldap::password_policy::PolicyRequest;
 use crate::ldap::{self, Bind, PasswordDigest, ResultCode, build};
+use crate::metrics::Counter;
 
 /// How long a password is not tried again after its first refusal.
 const MIN_BACKOFF: Duration = Duration::from_secs(30);
@@ -45,6 +46,8 @@ pub struct Account {
     pub bind_ttl: Duration,
     /// The responses that clients' binds may be given within `bind_ttl`.
     pub accepted_binds: Mutex<AcceptedBinds>,
+    /// How many of the clients' binds that the directory has answered `bind_ttl` could have.
+    pub repeatable_binds: Counter,
     password: PasswordDigest,
     /// When the directory last accepted the password.
     accepted_at: AtomicTime,
@@ -77,6 +80,7 @@ impl Login {
             dn: account.dn.clone(),
             bind_ttl: account.bind_ttl,
             accepted_binds: Mutex::default(),
+            repeatable_binds: Counter::default(),
             password: PasswordDigest::of(password),
             accepted_at: AtomicTime::default(),
             bind_request: build::simple_bind(&account.dn, password),

@@ -14,6 +14,7 @@ use tracing::info;
 
 use super::{MAX_LINE_LEN, TIMEOUT};
 use crate::admin::Admin;
+use crate::admin::suggestions::Audience;
 use crate::config::Preload;
 use crate::ldap::Dn;
 use crate::proxy::invalidation::{Cause, Change};
@@ -43,7 +44,7 @@ async fn run(admin: &Admin, request: &Value) -> Result<Value, String> {
     let command = request[0].as_str();
     let arguments = &request[1];
     match command {
-        Some("stats") => Ok(admin.status()),
+        Some("stats") => Ok(admin.status(Audience::Operator)),
         Some("invalidate") => invalidate(admin, arguments),
         Some("explain") => explain(admin, arguments).await,
         _ => Err("the running proxy does not know this command; is it another version?".into()),

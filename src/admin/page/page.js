@@ -1,7 +1,7 @@
 // Fills the status page, index.html, and updates it every second.
 //
 // All data comes from page.json: the proxy's status (see admin/status.rs), with a history of its
-// search counts. Some of it, such as a filter's shape, stems from clients. So text only ever enters
+// main counts. Some of it, such as a filter's shape, stems from clients. So text only ever enters
 // the page as text nodes, and none of it can become markup.
 "use strict";
 
@@ -35,6 +35,9 @@ async function update() {
     setChildren("about", [`version ${status.version}, up ${uptime}`]);
     showFigures(status);
     showPlots(status.history);
+    showOperations(status);
+    showResults(status.results);
+    showSuggestions(status.suggestions);
     showHealth(status);
     showShapes(status.shapes);
     showState(status.ready ? "ready" : "not ready", status.ready);
@@ -54,18 +57,51 @@ function showState(text, isGood) {
 }
 
 // Shows the row of main figures.
-function showFigures({ searches, cache, connections, invalidations }) {
+function showFigures({ spared, searches, cache, connections, invalidations }) {
   const figure = (name, value) => html("div", [html("dt", name), html("dd", value)]);
-  const searchCount = total(searches);
+  const hitRatio = total(searches) ? formatPercent(searches.hit / total(searches)) : "none yet";
 
   setChildren("figures", [
-    figure("Hit ratio, overall", searchCount ? `${hitPercent(searches).toFixed(1)}%` : "none yet"),
-    figure("Searches", formatNumber(searchCount)),
+    figure("Directory spared", spared === null ? "none yet" : formatPercent(spared)),
+    figure("Hit ratio of searches", hitRatio),
     figure("Answers", formatNumber(cache.answers)),
     figure(`Memory, of ${formatBytes(cache.max_bytes)}`, formatBytes(cache.bytes)),
     figure("Invalidations", formatNumber(total(invalidations))),
     figure("Clients", formatNumber(connections.open)),
   ]);
+}
+
+// Shows a row for each kind of operation that has occurred, and one for connections.
+function showOperations({ operations: { received, sent }, connections, upstream_connections }) {
+  const row = (name, ...counts) => html("tr", [
+    html("td", name),
+    ...counts.map((count) => html("td", formatNumber(count), "number")),
+  ]);
+
+  const kinds = Object.keys(received).filter((kind) => received[kind] || sent[kind]);
+  setChildren("operations", [
+    ...kinds.map((kind) => row(kind, received[kind], sent[kind])),
+    row("connections", connections.accepted, upstream_connections.opened),
+  ]);
+}
+
+// Shows how often the directory has answered with each result code, the commonest first.
+function showResults(results) {
+  const sorted = Object.entries(results).sort(([, a], [, b]) => b - a);
+  setChildren("results", sorted.map(([name, count]) => html("tr", [
+    html("td", name, "code"),
+    html("td", formatNumber(count), "number"),
+  ])));
+}
+
+// Shows the settings that would have spared the directory the most. Only `ttldap stats` names the
+// account that one is about.
+function showSuggestions(suggestions) {
+  setRowsOrNone("suggestions", suggestions.map((suggestion) => html("tr", [
+    html("td", formatNumber(suggestion.spares), "number"),
+    html("td", suggestion.setting, "code"),
+    html("td", suggestion.text, "faint"),
+  ])));
 }
 
 // Shows a row for each upstream, for each change feed, and for the fleet if there is one.
@@ -103,22 +139,24 @@ function healthRow(part, name, { up, cause }, detail) {
   ]);
 }
 
-// Shows the commonest shapes of the searches that were not hits. A shape is a filter without its
-// values.
+// Shows the commonest shapes of the searches and compares that were not hits. A shape is a filter
+// without its values.
 function showShapes(shapes) {
   const rows = shapes.map((shape) => html("tr", [
     html("td", formatNumber(shape.count), "number"),
-    html("td", shape.filter, "code"),
+    html("td", shape.operation === "compare" ? `compare ${shape.filter}` : shape.filter, "code"),
     html("td", shape.outcome),
-    html("td", shape.reason, "code"),
+    html("td", shape.control ? `${shape.reason} ${shape.control}` : shape.reason, "code"),
     // The sentence is Markdown, with backticks around the names of settings.
     html("td", shape.meaning.replaceAll("`", ""), "faint"),
   ]));
+  setRowsOrNone("shapes", rows);
+}
 
-  if (rows.length === 0) {
-    rows.push(html("tr", [html("td", ""), html("td", "None so far", "faint")]));
-  }
-  setChildren("shapes", rows);
+// Fills the table body `id` with `rows`, or else says that there are none.
+function setRowsOrNone(id, rows) {
+  const none = html("tr", [html("td", ""), html("td", "None so far", "faint")]);
+  setChildren(id, rows.length ? rows : [none]);
 }
 
 // ---- The plots ----
@@ -128,37 +166,33 @@ function showLegend() {
   setChildren("legend", OUTCOMES.map((outcome) => html("span", outcome, outcome)));
 }
 
-// Draws both plots. `history` has a sample for each second, oldest first, and a sample has each
-// outcome's total since the proxy started.
+// Draws both plots. `history` has a sample for each second, oldest first. A sample has totals since
+// the proxy started: the searches by outcome, and the operations that were received and sent.
 function showPlots(history) {
-  // A rate has each outcome's count within one second.
-  const rates = [];
-  for (let index = 1; index < history.length; index++) {
-    const rate = {};
-    for (const outcome of OUTCOMES) {
-      rate[outcome] = history[index][outcome] - history[index - 1][outcome];
-    }
-    rates.push(rate);
-  }
+  // A rate has the counts under `keys` within one second.
+  const ratesOf = (keys) => history.slice(1).map((sample, index) => Object.fromEntries(
+    keys.map((key) => [key, sample[key] - history[index][key]]),
+  ));
 
-  showHitRatioPlot(rates);
-  showLoadPlot(rates);
+  showSparedPlot(ratesOf(["received", "sent"]));
+  showLoadPlot(ratesOf(OUTCOMES));
 }
 
-// Draws each second's hit ratio as a line. A second without searches has none, and leaves a gap.
-function showHitRatioPlot(rates) {
+// Draws the share of each second's operations that the directory was spared, as a line. A second
+// without any leaves a gap.
+function showSparedPlot(rates) {
   const scale = plotScale(rates.length, 100);
 
   let path = "";
   let isAfterGap = true;
-  for (const [index, rate] of rates.entries()) {
-    if (!total(rate)) {
+  for (const [index, { received, sent }] of rates.entries()) {
+    if (!received) {
       isAfterGap = true;
       continue;
     }
 
     // "h0" is a line of no length, which makes a point between two gaps show as a dot.
-    const point = scale.point(hitPercent(rate), index);
+    const point = scale.point((100 * Math.max(received - sent, 0)) / received, index);
     path += isAfterGap ? `M${point}h0` : `L${point}`;
     isAfterGap = false;
   }
@@ -226,9 +260,9 @@ function total(counts) {
   return Object.values(counts).reduce((sum, count) => sum + count, 0);
 }
 
-// Returns the percentage of hits among `searches`, which are counts by outcome and not all 0.
-function hitPercent(searches) {
-  return (100 * searches.hit) / total(searches);
+// Formats a share from 0 to 1, as in "97.5%".
+function formatPercent(share) {
+  return `${(100 * share).toFixed(1)}%`;
 }
 
 // Formats a number, as in "12,345".
