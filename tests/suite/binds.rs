@@ -5,7 +5,7 @@ use crate::support::request::*;
 use crate::support::*;
 
 /// The binds on the upstream connection that carried the last one.
-fn binds_of_last_connection(site: &Site) -> Vec<Vec<u8>> {
+pub fn binds_of_last_connection(site: &Site) -> Vec<Vec<u8>> {
     let binds = site.tap.requests(0x60);
     let connection = binds.last().unwrap().connection;
     binds.into_iter().filter(|bind| bind.connection == connection).map(|bind| bind.body).collect()

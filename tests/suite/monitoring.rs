@@ -118,6 +118,10 @@ fn the_status_page_draws_itself_in_a_browser_and_shows_no_values() {
         .arg(format!("http://{}/", site.proxy.http_address())));
     let shapes = ["(uid=?)", "zero_lifetime", "(&amp;(userPassword=?)(?=?))", "private"];
     assert_has(&page, &shapes);
+    assert_has(
+        &page,
+        &["Directory spared", "<td class=\"\">bind</td>", ">connections<", ">success<"],
+    );
     assert_has(&page, &[">ready<", &site.tap.url(), "RFC 4533", "<polygon", "class=\"hit\" d=\"M"]);
     assert!(
         !page.contains("s3cret") && !page.contains("NaN") && !page.contains("http://"),

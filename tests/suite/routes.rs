@@ -102,7 +102,12 @@ impl<'a> Reader<'a> {
     /// was a hit.
     #[track_caller]
     pub fn is_hit(&mut self, search: &Request) -> bool {
-        let hits = || self.proxy.metric("ttldap_searches_total{outcome=\"hit\"}");
+        let kind = if search.body()[0] == protocol::tag::COMPARE_REQUEST {
+            "compares"
+        } else {
+            "searches"
+        };
+        let hits = || self.proxy.metric(&format!("ttldap_{kind}_total{{outcome=\"hit\"}}"));
         let before = hits();
         let proxied = self.proxied.ask(search);
         let direct = self.direct.ask(search);

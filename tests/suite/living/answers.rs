@@ -2,6 +2,7 @@
 
 use crate::support::ber::children;
 use crate::support::protocol::tag;
+use crate::support::request::DEREFERENCE;
 use crate::support::{Answer, Response};
 
 /// Tells whether two answers are equal but for the order of entries, attributes and values, to
@@ -57,6 +58,29 @@ fn readable_response(response: &Response) -> String {
             lines.push(format!("\n    {name}: {}", value.escape_ascii()));
         }
     }
+    lines.extend(response.control(DEREFERENCE).iter().flat_map(|it| readable_targets(it)));
     lines.sort();
     format!("  dn: {}{}", response.field(0).escape_ascii(), lines.concat())
+}
+
+/// Returns a line for each entry in the value of a dereference control, and for each of its values.
+fn readable_targets(control: &[u8]) -> Vec<String> {
+    let mut lines = Vec::new();
+    for (_, target) in children(&children(control)[0].1) {
+        let fields = children(&target);
+        let start = format!("\n    {}: {}", fields[0].1.escape_ascii(), fields[1].1.escape_ascii());
+
+        for (_, attribute) in fields.get(2).map_or(Vec::new(), |(_, list)| children(list)) {
+            let parts = children(&attribute);
+            for (_, value) in children(&parts[1].1) {
+                lines.push(format!(
+                    "{start} -> {}: {}",
+                    parts[0].1.escape_ascii(),
+                    value.escape_ascii()
+                ));
+            }
+        }
+        lines.push(format!("{start} ->"));
+    }
+    lines
 }

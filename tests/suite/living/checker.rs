@@ -116,7 +116,7 @@ impl<'a> Checker<'a> {
     /// reader has random searches of its own.
     fn run_random_part(&mut self, count: usize) {
         // Samba takes several times as long for a search.
-        let searches = if self.subtree.kind == Kind::Samba { 200 } else { 300 };
+        let searches = if self.subtree.kind == Kind::Samba { 240 } else { 390 };
         let searches_each = searches / self.subtree.readers.len();
         self.start_readers(|picker| searches::generate(picker, searches_each));
 
@@ -209,7 +209,6 @@ impl<'a> Checker<'a> {
             make_writes(self);
             self.await_repairs();
         });
-        self.readers.iter_mut().for_each(|reader| reader.reconnect(self.proxies));
         self.compare(dependents, false);
     }
 
@@ -324,13 +323,14 @@ impl<'a> Checker<'a> {
         });
     }
 
-    /// Returns how many searches the proxies have counted with an outcome other than a hit.
+    /// Returns how many searches and compares the proxies have counted as anything but a hit.
     fn lookups_not_hit(&self) -> u64 {
         let mut count = 0;
         for proxy in self.proxies {
             let (_, metrics) = proxy.http("GET /metrics");
             for line in metrics.lines() {
-                if line.starts_with("ttldap_searches_total{") && !line.contains("\"hit\"") {
+                let kinds = ["ttldap_searches_total{", "ttldap_compares_total{"];
+                if kinds.iter().any(|kind| line.starts_with(kind)) && !line.contains("\"hit\"") {
                     count += line.rsplit(' ').next().unwrap().parse::<u64>().unwrap();
                 }
             }

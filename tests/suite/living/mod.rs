@@ -83,7 +83,7 @@ fn writes_through_one_replica_leave_no_wrong_answer_in_another() {
 /// The DN of the public account, whose rights differ from those of anonymous clients.
 const ACCOUNT: &str = "cn=reader,dc=example,dc=org";
 
-/// Starts an OpenLDAP with the overlays `memberof`, `refint` and `syncprov`.
+/// Starts an OpenLDAP with the overlays `deref`, `memberof`, `refint` and `syncprov`.
 fn start_slapd() -> Slapd {
     let entries = format!(
         "dn: {SUFFIX}\nobjectClass: domain\ndc: example\n\n\

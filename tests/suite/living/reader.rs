@@ -45,11 +45,6 @@ impl Reader {
         }
     }
 
-    /// Connects to the proxies again. A proxy ends a client whose own connection was cut.
-    pub fn reconnect(&mut self, proxies: &[&Proxy]) {
-        self.proxied = proxies.iter().map(|proxy| log_in(proxy.port, &self.login)).collect();
-    }
-
     /// Renews `expected`, and returns the searches whose answers have changed.
     pub fn ask_directory(&mut self) -> Vec<Search> {
         let mut changed = Vec::new();

@@ -6,7 +6,9 @@ use super::filter;
 use super::vocabulary::*;
 use super::write::split_rdn;
 use crate::interop::Kind;
-use crate::support::{Request, SUFFIX, search};
+use crate::support::protocol::tag;
+use crate::support::request::compare;
+use crate::support::{Request, SUFFIX, ber, search};
 
 /// The names of the scopes, in the order of RFC 4511.
 const SCOPES: [&str; 3] = ["base", "one", "sub"];
@@ -66,13 +68,31 @@ pub struct Search {
     /// The attribute list, with spaces between the names.
     pub attributes: &'static str,
     pub follows_aliases: bool,
+    pub form: Form,
+}
+
+/// The kind of request as which a search is sent.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Form {
+    Plain,
+    /// It is a compare of the base with the filter, which is an equality.
+    Compare,
+    /// It has the dereference control, for this link and these attributes.
+    Dereferencing(&'static str, &'static str),
 }
 
 impl Search {
     /// Makes a search of a subtree that does not follow aliases.
     pub fn new(base: &str, filter: &str, attributes: &'static str) -> Self {
         let filter = filter.into();
-        Self { base: base.into(), scope: "sub", filter, attributes, follows_aliases: false }
+        Self {
+            base: base.into(),
+            scope: "sub",
+            filter,
+            attributes,
+            follows_aliases: false,
+            form: Form::Plain,
+        }
     }
 
     /// Encodes it.
@@ -82,7 +102,16 @@ impl Search {
             .scope(scope as u32)
             .field(6, filter::encode(&self.filter))
             .attributes(self.attributes);
-        if self.follows_aliases { request.following_aliases() } else { request }
+        let request = if self.follows_aliases { request.following_aliases() } else { request };
+
+        match self.form {
+            Form::Plain => request,
+            Form::Compare => {
+                let (_, assertion) = ber::children(&filter::encode(&self.filter)).remove(0);
+                compare(&self.base, "", "").field(1, ber::element(tag::SEQUENCE, assertion))
+            }
+            Form::Dereferencing(link, attributes) => request.dereferencing(link, attributes),
+        }
     }
 
     /// Tells whether the repair of a reference could change its answer.
@@ -90,23 +119,31 @@ impl Search {
         let text = format!("{} {}", self.filter, self.attributes).to_lowercase();
         let names = ["member", "manager", "seealso", "distinguishedname", "2.5.4.31", "modif"];
         let shows_all = self.attributes.is_empty() || self.attributes.contains(['*', '+']);
-        shows_all || names.iter().any(|name| text.contains(name))
+        let dereferences = matches!(self.form, Form::Dereferencing(..));
+        shows_all || dereferences || names.iter().any(|name| text.contains(name))
     }
 }
 
 impl fmt::Display for Search {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { base, scope, filter, attributes, follows_aliases } = self;
+        let Self { base, scope, filter, attributes, follows_aliases, form } = self;
         let aliases = if *follows_aliases { "always" } else { "never" };
+        match form {
+            Form::Plain => {}
+            Form::Compare => return write!(f, "compare '{base}' '{filter}'"),
+            Form::Dereferencing(link, wanted) => write!(f, "-E 'deref={link}:{wanted}' ")?,
+        }
         write!(f, "-b '{base}' -s {scope} -a {aliases} '{filter}' {attributes}")
     }
 }
 
-/// Makes `count` different searches.
+/// Makes `count` different searches, of which some are compares.
 pub fn generate(picker: &mut Picker, count: usize) -> Vec<Search> {
     let mut searches = Vec::new();
     while searches.len() < count {
-        let search = match picker.rng.u32(..20) {
+        let search = match picker.rng.u32(..26) {
+            20..24 => comparison(picker),
+            24.. if picker.kind != Kind::Samba => dereferencing(picker),
             0..5 => lookup(picker),
             5..8 => at_an_entry(picker),
             8 if picker.kind == Kind::OpenLdap => through_aliases(picker),
@@ -139,6 +176,37 @@ fn at_an_entry(picker: &mut Picker) -> Search {
 
     let search = Search::new(&picker.respell(&dn, 35), &filter, picker.one_of(lists));
     Search { scope: picker.one_of(&["base", "base", "base", "one", "sub"]), ..search }
+}
+
+/// Makes a compare of a person or a group, which may not exist.
+fn comparison(picker: &mut Picker) -> Search {
+    let (dn, filter) = match picker.rng.u32(..10) {
+        0..4 => (picker.dn(&GROUPS), format!("(member={})", picker.dn(&PEOPLE))),
+        4..6 => (picker.dn(&PEOPLE), reference_term(picker)),
+        6 => (picker.dn(&PEOPLE), format!("(objectClass={})", picker.one_of(&CLASSES))),
+        _ => {
+            let attribute = picker.attribute();
+            (picker.dn(&PEOPLE), equality(picker, &attribute))
+        }
+    };
+    let search = Search::new(&picker.respell(&dn, 20), &filter, "1.1");
+    Search { scope: "base", form: Form::Compare, ..search }
+}
+
+/// Makes a search with the dereference control.
+fn dereferencing(picker: &mut Picker) -> Search {
+    let link = picker.one_of(&["member", "member", "manager", "memberOf", "seeAlso"]);
+    let wanted = picker.one_of(&["uid", "cn sn mail", "member manager", "mobile objectClass"]);
+    let attributes = if picker.chance(70) { link } else { "cn" };
+
+    let search = match picker.chance(50) {
+        true => Search::new(RANDOM, &format!("({link}=*)"), attributes),
+        false => {
+            let dn = if link == "member" { picker.dn(&GROUPS) } else { picker.dn(&PEOPLE) };
+            Search { scope: "base", ..Search::new(&dn, "(objectClass=*)", attributes) }
+        }
+    };
+    Search { form: Form::Dereferencing(link, wanted), ..search }
 }
 
 /// Makes a search that finds entries through aliases.

@@ -14,6 +14,10 @@ pub const MANAGE_DSA_IT: &str = "2.16.840.1.113730.3.4.2";
 pub const MAX_AGE: &str = "2.25.109895993003139648692296490650486845846";
 /// The OID of the paged results control (RFC 2696).
 pub const PAGED: &str = "1.2.840.113556.1.4.319";
+/// The OID of the dereference control.
+pub const DEREFERENCE: &str = "1.3.6.1.4.1.4203.666.5.16";
+/// The OID of the password-policy control.
+pub const PASSWORD_POLICY: &str = "1.3.6.1.4.1.42.2.27.8.5.1";
 /// The OID of the sort control (RFC 2891).
 pub const SORT: &str = "1.2.840.113556.1.4.473";
 /// The OID of the sync request control (RFC 4533).
@@ -85,6 +89,14 @@ impl Request {
         let case_ignore_ordering = element(tag::ORDERING_RULE, "2.5.13.3");
         let key = nested(tag::SEQUENCE, &[string(attribute), case_ignore_ordering]);
         self.control(SORT, true, Some(nested(tag::SEQUENCE, &[key])))
+    }
+
+    /// Adds the dereference control, which asks for `attributes` of each entry that `link` names.
+    /// Their names are separated by spaces.
+    pub fn dereferencing(self, link: &str, attributes: &str) -> Self {
+        let names: Vec<_> = attributes.split(' ').map(string).collect();
+        let spec = nested(tag::SEQUENCE, &[string(link), nested(tag::SEQUENCE, &names)]);
+        self.control(DEREFERENCE, false, Some(nested(tag::SEQUENCE, &[spec])))
     }
 
     /// Tells whether the request has the sort control.

@@ -8,7 +8,7 @@ use std::fmt;
 
 use super::ber::{children, to_number};
 use super::protocol::tag;
-use super::request::PAGED;
+use super::request::{DEREFERENCE, PAGED};
 
 /// How many bytes of a response a failure message shows.
 const BYTES_SHOWN: usize = 600;
@@ -106,6 +106,7 @@ impl Answer {
             let mut parts: Vec<_> = attributes.into_iter().map(|(_, content)| content).collect();
             let dn = entry.field(0);
             parts.push(dn);
+            parts.extend(entry.control(DEREFERENCE));
             parts.sort();
             entries.push(parts);
         }

@@ -63,7 +63,8 @@ impl RandomisedRun {
 
         let upstreams = [0, 1].map(|index| FaultyRelay::start(slapd.port, seed * 2 + index));
         let settings = format!(
-            "timeout = '500ms'\n{ADMIN_SIDE}{}{tables}\n[cache]\nmax_ttl = {}\nmax_size = '1MiB'\n",
+            "timeout = '500ms'\n{ADMIN_SIDE}{}bind_ttl = '200ms'\n{tables}\n\
+             [cache]\nmax_ttl = {}\nmax_size = '1MiB'\n",
             public(BOB),
             MAX_TTL.as_secs()
         );
@@ -142,9 +143,14 @@ impl RandomisedRun {
 }
 
 /// Returns the settings for one reload: `settings` with a random pool size and a random number of
-/// idle refreshes. So some reloads keep the pools, and some replace them.
+/// idle refreshes, and sometimes `reuse_for_binds`. So some reloads keep the pools, and some
+/// replace them.
 fn vary_settings(settings: &str, random: &mut Rng) -> String {
     let pool_size = random.choice([4, 4, 4, 16]).unwrap();
     let idle_refreshes = random.u8(..2);
-    format!("pool_size = {pool_size}\n{settings}reload_count = {idle_refreshes}")
+    let reuses = random.u8(..3) == 0;
+    format!(
+        "pool_size = {pool_size}\nreuse_for_binds = {reuses}\n\
+         {settings}reload_count = {idle_refreshes}"
+    )
 }
