@@ -19,7 +19,7 @@ use crate::workload::{ConnectionMode, Script, Shape};
 /// drifts within seconds.
 const ROUNDS: usize = 31;
 /// How long one round goes on sending new searches.
-const ROUND: Duration = Duration::from_millis(250);
+pub const ROUND: Duration = Duration::from_millis(250);
 
 /// How one server did, in one round or over all of them.
 #[derive(Clone, Copy)]

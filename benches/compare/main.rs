@@ -14,7 +14,8 @@
 //! 7. `connection` (one connection of the load generator)
 //! 8. `load` (the load generator's rounds and their statistics)
 //! 9. `chart` (the picture of the hits), `write_delay` (how soon a write shows)
-//! 10. the parts: `hits`, `cpu`, `memory`, `shares`, `freshness`, `fleet`, `changes` and `soak`
+//! 10. the parts: `hits`, `cpu`, `logins`, `memory`, `shares`, `freshness`, `fleet`, `changes` and
+//!     `soak`
 //! 11. `baseline`, the part that compares two binaries
 
 #[allow(dead_code, unused_imports, reason = "shared with the tests, which use all of it")]
@@ -38,6 +39,7 @@ mod framing;
 mod freshness;
 mod hits;
 mod load;
+mod logins;
 mod memory;
 mod process;
 mod server;
@@ -60,6 +62,7 @@ struct Part {
 const PARTS: &[Part] = &[
     Part { name: "hits", run: hits::run },
     Part { name: "cpu", run: cpu::run },
+    Part { name: "logins", run: logins::run },
     Part { name: "idle", run: memory::idle },
     Part { name: "million", run: memory::million },
     Part { name: "stream", run: memory::stream },

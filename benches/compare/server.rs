@@ -46,6 +46,8 @@ pub struct Server {
     pub port: u16,
     /// The port for LDAPS, if the server has one.
     pub tls_port: Option<u16>,
+    /// Whether the proxies in front of it use LDAPS.
+    pub is_reached_over_tls: bool,
     process: Child,
     /// Its working directory, which holds its configuration.
     folder: TempDir,
@@ -164,7 +166,7 @@ timeout client 1h\ntimeout server 1h\nserver slapd 127.0.0.1:{}\n",
         command: &mut Command,
     ) -> Self {
         let process = command.current_dir(&folder).spawn().unwrap();
-        let mut server = Self { name, port, tls_port, process, folder };
+        let mut server = Self { name, port, tls_port, is_reached_over_tls: false, process, folder };
 
         eventually(&format!("{name} listens"), || {
             assert!(server.process.try_wait().unwrap().is_none(), "{name} did not start");
@@ -173,9 +175,12 @@ timeout client 1h\ntimeout server 1h\nserver slapd 127.0.0.1:{}\n",
         server
     }
 
-    /// Returns its `ldap://` URL.
+    /// Returns the URL by which a proxy reaches it.
     pub fn url(&self) -> String {
-        format!("ldap://127.0.0.1:{}", self.port)
+        match self.tls_port.filter(|_| self.is_reached_over_tls) {
+            Some(tls_port) => format!("ldaps://127.0.0.1:{tls_port}"),
+            None => format!("ldap://127.0.0.1:{}", self.port),
+        }
     }
 
     /// Connects an anonymous blocking client.
