@@ -43,8 +43,11 @@ pub fn suggestions(generation: &Generation, audience: Audience) -> Value {
     all.retain(|suggestion| suggestion.spares >= MIN_SPARED);
     all.sort_by_key(|suggestion| std::cmp::Reverse(suggestion.spares));
 
-    let to_json = |Suggestion { setting, spares, text, account }| json!({ "setting": setting, "spares": spares, "text": text, "account": account });
     all.into_iter().map(to_json).collect()
+}
+
+fn to_json(Suggestion { setting, spares, text, account }: Suggestion) -> Value {
+    json!({ "setting": setting, "spares": spares, "text": text, "account": account })
 }
 
 /// Lists the suggestions that are about no account.

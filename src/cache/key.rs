@@ -2,8 +2,8 @@
 //!
 //! Two searches share an answer only if they come from the same public identity (anonymous, or a
 //! `[[public]]` account) and their requests have the same bytes, apart from the time limit.
-//! The same goes for two compares. Snapshots and Redis hold keys too, so the layout must not change.
-//! docs/formats.md describes it.
+//! The same goes for two compares. Snapshots and Redis hold keys too, so the layout must not
+//! change. docs/formats.md describes it.
 
 use std::borrow::Borrow;
 use std::ops::Deref;

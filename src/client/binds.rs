@@ -1,90 +1,21 @@
-//! Handles a client's binds, and has the directory see each in the position that the client gave it.
+//! Handles a client's binds, and gives it the identity that results.
 //!
-//! A bind goes over the client's *own connection*, which serves nobody else meanwhile. The proxy
-//! itself answers plain anonymous binds and those within an account's `bind_ttl`, and refuses a few
-//! others.
-//!
-//! Gateways that add a second factor let each connection's first bind pass without one, because
-//! they take it for the service account's. So a bind that the client did not send first must never
-//! reach the directory as a connection's first.
+//! The proxy itself answers plain anonymous binds and those within an account's `bind_ttl`, and
+//! refuses a few others. The rest go to the directory, as `bind_position` arranges.
 //!
 //! A *login* is a bind that was accepted, and that was not anonymous.
 
-use std::sync::Arc;
 use std::task::Context;
 
 use bytes::Bytes;
 
 use super::account::{AccountBind, HeldAccount};
 use super::identity::{BindPlan, Identity};
-use super::opening::Opening;
-use super::own_connection::{OwnConnection, Response};
+use super::own_connection::Response;
 use super::{Client, StopReason};
 use crate::clock::Time;
-use crate::ldap::{self, Bind, Credentials, Frame, MessageId, ResultCode};
+use crate::ldap::{self, Bind, Frame, MessageId, ResultCode};
 use crate::metrics::BindOutcome;
-use crate::proxy::Generation;
-use crate::upstream::Connection;
-
-/// The length in bytes of the longest bind name that is remembered.
-const MAX_NAME_LEN: usize = 1024;
-
-/// What the client's earlier binds mean for its next request.
-#[derive(Default)]
-pub(super) struct BindState {
-    /// Whether the client has sent any bind, even one that the proxy answered.
-    pub has_sent_bind: bool,
-    /// Whether the client has had a login, on any connection to the directory or from the proxy.
-    has_login: bool,
-    /// The name in the first login or, until there is one, in the latest forwarded bind. It is
-    /// absent if that bind had no password, had too long a name, or was accepted by the proxy.
-    first_login_name: Option<Box<[u8]>>,
-    /// Whether the client's last forwarded bind had that name.
-    has_first_login_name: bool,
-    /// Whether that bind has been counted for the suggestions of `ttldap stats`.
-    pub is_bind_counted: bool,
-    /// The public account of the latest login as one.
-    account: Option<HeldAccount>,
-    /// Whether that login was the client's last bind.
-    is_bound_as_account: bool,
-    /// Whether the client's last bind was an anonymous one that the proxy answered.
-    owes_anonymous_bind: bool,
-    /// The bind in flight, if it claims a public account.
-    pending: Option<Box<AccountBind>>,
-    /// The connection that carried the client's binds, while it may have another identity than the
-    /// client: the last bind has failed, after which some servers keep the old identity, or the
-    /// proxy has answered it. It is reserved for the next bind, and carries nothing else.
-    pub reserved_connection: Option<Box<OwnConnection>>,
-}
-
-impl BindState {
-    /// Returns the public account as which the client is bound now, if there is one.
-    pub fn current_account(&self) -> Option<&HeldAccount> {
-        self.account.as_ref().filter(|_| self.is_bound_as_account)
-    }
-
-    /// Returns the name as which a private client is bound, if that is the name of its first login.
-    pub fn current_first_login(&self) -> Option<&[u8]> {
-        self.first_login_name.as_deref().filter(|_| self.has_first_login_name)
-    }
-
-    /// Tells whether the client has had no login, or one that the proxy can repeat.
-    pub fn can_restore_login(&self) -> bool {
-        !self.has_login || self.account.as_ref().is_some_and(|account| account.is_repeatable)
-    }
-
-    /// Moves the client's account to the `latest` generation, if that has it.
-    pub fn follow_reload(&mut self, latest: &Arc<Generation>) {
-        if let Some(account) = &mut self.account {
-            account.follow_reload(latest);
-        }
-    }
-
-    /// Returns how a connection comes about for a client that is anonymous, or about to bind.
-    pub fn anonymous_opening(&self) -> Opening {
-        if self.has_sent_bind { Opening::Anonymous } else { Opening::Unbound }
-    }
-}
 
 impl Client {
     /// Answers, refuses or forwards a bind. No write and no pooled request may be in flight.
@@ -165,91 +96,6 @@ impl Client {
         }
     }
 
-    /// Sends a bind over the own connection. The client is *private* (not served from the cache)
-    /// until the response comes, and gets the `claimed` identity if the directory accepts.
-    fn forward_bind(
-        &mut self,
-        request: &Frame,
-        claimed: Identity,
-        now: Time,
-    ) -> Result<(), StopReason> {
-        let name = password_bind_name(request);
-        let repeats_first_login = name.is_some() && name == self.binds.first_login_name.as_deref();
-
-        // A public identity (anonymous, or a `[[public]]` account) has no second factor to skip.
-        let needs_login =
-            self.binds.has_login && !repeats_first_login && claimed.partition().is_none();
-        self.own_connection.take_if(|connection| needs_login && !connection.has_login());
-
-        let mut connection = match self.own_connection.take() {
-            Some(connection) => connection,
-            None => self.connection_for_bind(request, needs_login, now)?,
-        };
-        connection.send_bind(request, claimed);
-        self.own_connection = Some(connection);
-
-        if !self.binds.has_login {
-            self.binds.first_login_name = name.map(Box::from);
-        }
-        self.binds.has_first_login_name = repeats_first_login || !self.binds.has_login;
-        self.binds.is_bind_counted = false;
-        self.identity = Identity::Private;
-        self.binds.is_bound_as_account = false;
-        self.binds.owes_anonymous_bind = false;
-        Ok(())
-    }
-
-    /// Returns a connection for the bind in `request`. With `needs_login`, it has had a login.
-    ///
-    /// Fails if there can be none, because the proxy cannot repeat the client's login. The client
-    /// must then do that or start over, as it would have had to with the directory.
-    fn connection_for_bind(
-        &self,
-        request: &Frame,
-        needs_login: bool,
-        now: Time,
-    ) -> Result<Box<OwnConnection>, StopReason> {
-        let mut generation = &self.generation;
-        let opening = match (self.idle_connection_for(request, needs_login), &self.binds.account) {
-            (Some(connection), _) => Opening::Reused(Box::new(connection)),
-            (None, Some(account)) if needs_login => {
-                generation = &account.generation;
-                let then_anonymous = self.binds.owes_anonymous_bind;
-                Opening::Account { pool: Arc::clone(&account.pool), then_anonymous }
-            }
-            (None, None) if needs_login => {
-                let cause = "the connection to the directory that had the earlier binds was lost";
-                return Err(StopReason::disconnect(ResultCode::Unavailable, cause));
-            }
-            // The account's bind takes the place of its earlier one.
-            (None, Some(_)) if self.binds.pending.is_some() => Opening::Unbound,
-            (None, _) => self.binds.anonymous_opening(),
-        };
-
-        let has_stale_answer = self.stale_bind_response(now).is_some();
-        Ok(Box::new(OwnConnection::new(Arc::clone(generation), opening, has_stale_answer)))
-    }
-
-    /// Takes an idle connection that may carry the bind in `request`, if there is one.
-    fn idle_connection_for(&self, request: &Frame, needs_login: bool) -> Option<Connection> {
-        // After any other kind of bind, a server might keep the connection's earlier identity.
-        if !Bind::parse(request.body()).is_ok_and(|bind| bind.is_ordinary()) {
-            return None;
-        }
-        let bind_pool = self.generation.upstreams.bind_pool.as_ref();
-        if let Some(connection) = bind_pool.and_then(|pool| pool.take(needs_login)) {
-            return Some(connection);
-        }
-
-        // Without `reuse_for_binds`, a client's first login is a connection's first bind too.
-        let claimed = self.binds.pending.as_ref()?.account();
-        let held = self.binds.account.as_ref();
-        if bind_pool.is_none() && held.is_none_or(|held| held.partition != claimed.partition) {
-            return None;
-        }
-        claimed.pool.hand_over_idle()
-    }
-
     /// Sets the client's identity from the directory's response to its bind, and relays that
     /// response. `claimed` is the identity that the bind asked for.
     pub(super) fn finish_bind(&mut self, response: &Frame, claimed: Identity, now: Time) {
@@ -290,7 +136,7 @@ impl Client {
     }
 
     /// Returns the response that the bind in flight may be given in an outage, if there is one.
-    fn stale_bind_response(&self, now: Time) -> Option<Bytes> {
+    pub(super) fn stale_bind_response(&self, now: Time) -> Option<Bytes> {
         let bind = self.binds.pending.as_ref()?;
         let is_same_directory = bind.account().generation.has_same_directory(&self.generation);
         if self.listen.max_age.is_some() || !is_same_directory {
@@ -364,13 +210,4 @@ impl Client {
         }
         true
     }
-}
-
-/// Returns the name in a simple bind with a password, unless it is too long to remember.
-fn password_bind_name(request: &Frame) -> Option<&[u8]> {
-    let bind = Bind::parse(request.body()).ok()?;
-    if bind.credentials != Credentials::Password || bind.name.len() > MAX_NAME_LEN {
-        return None;
-    }
-    Some(bind.name)
 }

@@ -15,6 +15,7 @@ use tokio::time::timeout;
 use tracing::info;
 
 use super::own_connection::OwnConnection;
+use super::release::keep_for_binds;
 use super::{Client, ShutdownSignal};
 use crate::clock::Time;
 use crate::ldap::{Frame, ResultCode, UNSOLICITED_ID, build};
@@ -126,11 +127,7 @@ async fn close_own_connection(
         }
     }
 
-    if connection.suits_bind_pool() {
-        return connection.give_to_bind_pool();
-    }
-    connection.count_if_reusable();
-    if let Some(unbind) = unbind {
+    if let (Some(mut connection), Some(unbind)) = (keep_for_binds(connection), unbind) {
         let _ = timeout(upstream_timeout, connection.unbind(unbind)).await;
     }
 }

@@ -24,6 +24,8 @@ mod dispatch;
 
 // Handles the requests that change the connection's state.
 mod account;
+mod bind_position;
+mod bind_state;
 mod binds;
 mod identity;
 mod paging;
@@ -38,6 +40,7 @@ mod own_connection;
 mod pending_request;
 mod pooled_ops;
 mod session_state;
+mod transport;
 
 // Brings responses to the outbox.
 mod backlog;
@@ -69,7 +72,7 @@ use crate::net::{MessageStream, Stream};
 use crate::proxy::{Generation, Proxy};
 use access_log::AccessLogTracker;
 use backlog::Backlog;
-use binds::BindState;
+use bind_state::BindState;
 use closing::StopReason;
 pub use connection_info::ConnectionInfo;
 use deadline_timer::DeadlineTimer;

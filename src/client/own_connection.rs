@@ -9,7 +9,6 @@
 //! It has no task of its own. Sending only queues a request, and the client's task drives the I/O.
 
 use std::collections::HashMap;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -17,14 +16,14 @@ use super::identity::Identity;
 use super::opening::Opening;
 use super::pending_request::PendingRequest;
 use super::session_state::SessionState;
+use super::transport::Transport;
 use super::write_holds::WriteHolds;
-use crate::cache::Partition;
 use crate::clock::Time;
 use crate::ldap::{
     self, Bind, Credentials, Frame, MessageId, ResultCode, UNSOLICITED_ID, build, op,
 };
 use crate::metrics::Outcome;
-use crate::net::{MessageStream, Outbox};
+use crate::net::MessageStream;
 use crate::proxy::Generation;
 use crate::proxy::invalidation::{Write, WriteOutcome, Writer};
 use crate::upstream::{Connection, Failure, ServerId};
@@ -35,7 +34,7 @@ use crate::upstream::{Connection, Failure, ServerId};
 pub struct OwnConnection {
     /// The running state of the configuration under which it was made. A reload does not change it.
     generation: Arc<Generation>,
-    state: State,
+    transport: Transport,
     /// The requests whose final response is awaited, including a bind.
     pending: HashMap<MessageId, PendingRequest, ahash::RandomState>,
     /// What else is known about the bind in flight, if there is one.
@@ -51,22 +50,6 @@ pub struct OwnConnection {
     idle_since: Time,
     has_carried_bind: bool,
     has_login: bool,
-}
-
-/// How far the connection has been set up.
-enum State {
-    /// No server has accepted it yet.
-    Connecting {
-        connect: Pin<Box<dyn Future<Output = Result<Connection, Failure>> + Send>>,
-        /// The requests that have been queued meanwhile.
-        outbox: Outbox,
-        /// The BER tag of each of them.
-        unsent_ops: Vec<u8>,
-    },
-    /// It is connected to one of the directory's servers.
-    Open(Box<Connection>),
-    /// The connection has been given away or closed.
-    Released,
 }
 
 /// A bind whose response is awaited.
@@ -110,11 +93,11 @@ impl OwnConnection {
             Opening::Account { .. } | Opening::Reused(_) => Writer::UNNAMED,
         };
         let servers = Arc::clone(&generation.upstreams.servers);
-        let connect = Box::pin(opening.open(servers, has_stale_answer));
+        let transport = Transport::new(opening.open(servers, has_stale_answer));
 
         Self {
             generation,
-            state: State::Connecting { connect, outbox: Outbox::default(), unsent_ops: Vec::new() },
+            transport,
             pending: HashMap::default(),
             pending_bind: None,
             holds: WriteHolds::default(),
@@ -172,14 +155,12 @@ impl OwnConnection {
     /// bind, on whose result it depends, while a write is held up, and while the queue of unsent
     /// requests is full.
     pub fn blocks_requests(&self) -> bool {
-        self.pending_bind.is_some()
-            || self.holds.request().is_some()
-            || self.outbox().is_some_and(Outbox::is_full)
+        self.pending_bind.is_some() || self.holds.request().is_some() || self.transport.is_full()
     }
 
     /// Returns the number of bytes of requests that have not been written to the server yet.
     pub fn unsent_bytes(&self) -> usize {
-        self.outbox().map_or(0, Outbox::len)
+        self.transport.unsent_bytes()
             + self.holds.request().map_or(0, |request| request.raw().len())
     }
 
@@ -197,12 +178,12 @@ impl OwnConnection {
 
     /// Tells whether it has connected. Until then, no request has reached the directory.
     pub fn is_open(&self) -> bool {
-        matches!(self.state, State::Open(_))
+        self.transport.connection().is_some()
     }
 
     /// Tells whether it is open, and has nothing in flight and nothing left to read or to write.
     pub fn is_idle(&self) -> bool {
-        let State::Open(connection) = &self.state else { return false };
+        let Some(connection) = self.transport.connection() else { return false };
         let stream = connection.stream();
         self.pending.is_empty() && stream.input().is_empty() && stream.is_flushed()
     }
@@ -217,53 +198,27 @@ impl OwnConnection {
         !self.session.is_empty()
     }
 
-    /// Tells whether `reuse_for_binds` is on, and the connection could carry another client's bind.
-    pub fn suits_bind_pool(&self) -> bool {
-        self.generation.upstreams.bind_pool.is_some() && self.could_carry_other_binds()
-    }
-
-    /// Counts the connection, which is about to be closed, if `reuse_for_binds` would keep it.
-    pub fn count_if_reusable(&self) {
-        if self.could_carry_other_binds() {
-            self.generation.process.metrics.discarded_bind_connections.increment();
-        }
-    }
-
-    fn could_carry_other_binds(&self) -> bool {
+    /// Tells whether it could carry another client's bind, with `reuse_for_binds`.
+    pub fn could_carry_other_binds(&self) -> bool {
         self.has_carried_bind && self.is_idle() && !self.holds_state()
     }
 
-    /// Gives the connection to the pool for binds, which it must suit.
-    pub fn give_to_bind_pool(mut self) {
-        if let (Some(connection), Some(pool)) =
-            (self.take_open(), &self.generation.upstreams.bind_pool)
-        {
-            pool.keep(connection);
-        }
+    /// Returns the running state of the configuration under which it was made.
+    pub fn generation(&self) -> &Arc<Generation> {
+        &self.generation
     }
 
-    /// Gives the connection to the pool of `partition`. It must be idle, be bound as that account,
-    /// and hold no state.
-    pub fn give_to_account_pool(mut self, partition: Partition) {
-        let Some(connection) = self.take_open() else { return };
-        match self.generation.upstreams.partitions.pool(partition) {
-            Some(pool) => pool.adopt(connection),
-            None => connection.close(),
-        }
-    }
-
-    /// Unbinds and closes the connection, without waiting.
-    pub fn close(mut self) {
-        self.count_if_reusable();
-        if let Some(connection) = self.take_open() {
-            connection.close();
-        }
+    /// Returns the underlying connection, if it is open. Nothing may be in flight.
+    pub fn into_connection(mut self) -> Option<Connection> {
+        let mut connection = self.transport.take()?;
+        connection.has_login = self.has_login;
+        Some(connection)
     }
 
     /// Sends the client's Unbind `request`, if the connection is open.
     pub async fn unbind(&mut self, request: &Frame) {
-        self.relay(request);
-        if let State::Open(connection) = &mut self.state {
+        self.transport.relay(request);
+        if let Some(connection) = self.transport.connection_mut() {
             // The connection is about to be closed anyway.
             let _ = connection.stream_mut().flush().await;
         }
@@ -277,7 +232,7 @@ impl OwnConnection {
     /// Tells whether the unread input starts like a buffer of a SASL security layer. That starts
     /// with a length of four bytes, whose first is zero.
     pub fn has_sasl_buffer_in_input(&self) -> bool {
-        let State::Open(connection) = &self.state else { return false };
+        let Some(connection) = self.transport.connection() else { return false };
         connection.stream().input().first() == Some(&0)
     }
 
@@ -286,7 +241,7 @@ impl OwnConnection {
     /// Returns `None` if the connection is not open, or if the server knows the proxy by its
     /// certificate or socket. The client could then bind as the proxy without being seen.
     pub fn take_for_tunnel(&mut self) -> Option<MessageStream> {
-        let State::Open(connection) = &mut self.state else { return None };
+        let connection = self.transport.connection_mut()?;
         if self.generation.upstreams.servers.identifies_proxy(connection.server) {
             return None;
         }
@@ -303,7 +258,7 @@ impl OwnConnection {
 
         match preparation {
             Some(preparation) => self.holds.hold_request(request.clone(), preparation),
-            None => self.relay(request),
+            None => self.transport.relay(request),
         }
     }
 
@@ -338,7 +293,7 @@ impl OwnConnection {
         if matches!(pending.op, op::SEARCH | op::COMPARE) {
             self.pending.remove(&target);
             self.session.note_unfinished();
-            self.relay(request);
+            self.transport.relay(request);
         } else {
             pending.is_abandoned = true;
         }
@@ -350,7 +305,7 @@ impl OwnConnection {
         let pending = std::mem::take(&mut self.pending);
         for target in pending.into_keys() {
             self.session.note_unfinished();
-            self.relay(&Frame::new(free_id, &build::abandon(target)));
+            self.transport.relay(&Frame::new(free_id, &build::abandon(target)));
         }
     }
 
@@ -378,18 +333,11 @@ impl OwnConnection {
             if let Some(pending) = self.pending.get_mut(&request.id) {
                 pending.prepared = prepared.map(Box::new);
             }
-            self.relay(&request);
+            self.transport.relay(&request);
         }
 
-        if let State::Connecting { connect, outbox, unsent_ops } = &mut self.state {
-            let Poll::Ready(mut connection) = connect.as_mut().poll(cx)? else {
-                return Ok(false);
-            };
-            connection.stream_mut().outbox = std::mem::take(outbox);
-            for &tag in &*unsent_ops {
-                connection.meter.count_request(tag);
-            }
-            self.state = State::Open(Box::new(connection));
+        if self.transport.poll_open(cx)?.is_pending() {
+            return Ok(false);
         }
 
         // A bind's time runs only from here, since connecting has a timeout of its own.
@@ -399,7 +347,7 @@ impl OwnConnection {
             bind.deadline = Some(Time::now() + self.generation.upstreams.servers.timeout);
         }
 
-        let State::Open(connection) = &mut self.state else { return Ok(false) };
+        let Some(connection) = self.transport.connection_mut() else { return Ok(false) };
         Ok(connection.stream_mut().write_some(cx)?)
     }
 
@@ -412,7 +360,7 @@ impl OwnConnection {
         now: Time,
         cx: &mut Context,
     ) -> Result<Option<Response>, Failure> {
-        while let State::Open(connection) = &mut self.state {
+        while let Some(connection) = self.transport.connection_mut() {
             let server = connection.server;
             let Poll::Ready(released) = self.holds.poll_result(cx) else { break };
             if let Some(result) = released {
@@ -529,41 +477,6 @@ impl OwnConnection {
         self.writer = if is_accepted { writer } else { Writer::UNNAMED };
 
         Some(Response::Bind { response, claimed })
-    }
-
-    /// Queues `request` as it is. One that waits for the connection is counted when that opens.
-    fn relay(&mut self, request: &Frame) {
-        match &mut self.state {
-            State::Connecting { outbox, unsent_ops, .. } => {
-                outbox.relay(request);
-                unsent_ops.push(request.op());
-            }
-            State::Open(connection) => {
-                connection.stream_mut().outbox.relay(request);
-                connection.meter.count_request(request.op());
-            }
-            State::Released => {}
-        }
-    }
-
-    /// Returns the queue of unsent requests, which exists even before the connection is open.
-    fn outbox(&self) -> Option<&Outbox> {
-        match &self.state {
-            State::Connecting { outbox, .. } => Some(outbox),
-            State::Open(connection) => Some(&connection.stream().outbox),
-            State::Released => None,
-        }
-    }
-
-    /// Takes the underlying connection out, if it is open. Nothing may be in flight.
-    fn take_open(&mut self) -> Option<Connection> {
-        let State::Open(mut connection) = std::mem::replace(&mut self.state, State::Released)
-        else {
-            return None;
-        };
-        connection.has_login = self.has_login;
-        connection.stream_mut().release_input();
-        Some(*connection)
     }
 }
 

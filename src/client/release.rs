@@ -3,13 +3,14 @@
 //!
 //! The client keeps its identity, and gets another connection when it needs one. So a connection is
 //! released only if the proxy can make that other one the same: see `session_state` for what may be
-//! on it, and `binds` for the order of binds.
+//! on it, and `bind_position` for the order of binds.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::Client;
 use super::own_connection::OwnConnection;
+use crate::cache::Partition;
 use crate::clock::Time;
 
 /// How long a connection that is of no use to other clients waits for its own, before it is closed.
@@ -18,7 +19,7 @@ const LINGER: Duration = Duration::from_secs(5);
 /// What is to become of an idle connection.
 enum Release {
     /// The pool of the client's account adopts it.
-    ToAccountPool,
+    ToAccountPool(Partition),
     /// It waits for any client's bind, because of `reuse_for_binds`.
     ToBindPool,
     /// It is closed at this time, unless the client uses it before.
@@ -33,14 +34,14 @@ impl Client {
             && release.is_due(now)
             && let Some(connection) = self.own_connection.take()
         {
-            self.release(connection, release);
+            release.carry_out(*connection);
         }
 
         if let Some(release) = self.release_of_reserved()
             && release.is_due(now)
             && let Some(connection) = self.binds.reserved_connection.take()
         {
-            self.release(connection, release);
+            release.carry_out(*connection);
         }
     }
 
@@ -66,7 +67,9 @@ impl Client {
         match self.binds.current_account() {
             // An account that a reload has removed has no pool that would keep the connection.
             Some(account) if !Arc::ptr_eq(&account.generation, &self.generation) => None,
-            Some(account) => account.is_repeatable.then_some(Release::ToAccountPool),
+            Some(account) => {
+                account.is_repeatable.then_some(Release::ToAccountPool(account.partition))
+            }
             None => self.release_for_other_use(connection),
         }
     }
@@ -86,29 +89,60 @@ impl Client {
         if connection.has_login() && !self.binds.can_restore_login() {
             return None;
         }
-        if connection.suits_bind_pool() {
+        if suits_bind_pool(connection) {
             return Some(Release::ToBindPool);
         }
         Some(Release::CloseAt(connection.idle_since() + LINGER))
     }
+}
 
+impl Release {
+    /// Gives `connection` away or closes it. Its pools are those of its own generation, which keep
+    /// nothing once a reload has replaced them.
     #[cold]
-    fn release(&self, connection: Box<OwnConnection>, release: Release) {
-        match (release, self.binds.current_account()) {
-            (Release::ToAccountPool, Some(account)) => {
-                connection.give_to_account_pool(account.partition);
-            }
-            (Release::ToBindPool, _) => connection.give_to_bind_pool(),
+    fn carry_out(self, connection: OwnConnection) {
+        if matches!(self, Self::CloseAt(_)) {
+            count_if_reusable(&connection);
+        }
+        let upstreams = Arc::clone(&connection.generation().upstreams);
+        let Some(connection) = connection.into_connection() else { return };
+
+        match (self, &upstreams.bind_pool) {
+            (Self::ToAccountPool(partition), _) => match upstreams.partitions.pool(partition) {
+                Some(pool) => pool.adopt(connection),
+                None => connection.close(),
+            },
+            (Self::ToBindPool, Some(pool)) => pool.keep(connection),
             _ => connection.close(),
+        }
+    }
+
+    fn is_due(&self, now: Time) -> bool {
+        match self {
+            Self::ToAccountPool(_) | Self::ToBindPool => true,
+            Self::CloseAt(time) => now >= *time,
         }
     }
 }
 
-impl Release {
-    fn is_due(&self, now: Time) -> bool {
-        match self {
-            Self::ToAccountPool | Self::ToBindPool => true,
-            Self::CloseAt(time) => now >= *time,
-        }
+/// Keeps the `connection` of a client that has left for another's bind, if `reuse_for_binds` allows
+/// that. Otherwise it is given back, to be closed.
+pub(super) fn keep_for_binds(connection: Box<OwnConnection>) -> Option<Box<OwnConnection>> {
+    if !suits_bind_pool(&connection) {
+        count_if_reusable(&connection);
+        return Some(connection);
+    }
+    Release::ToBindPool.carry_out(*connection);
+    None
+}
+
+fn suits_bind_pool(connection: &OwnConnection) -> bool {
+    connection.generation().upstreams.bind_pool.is_some() && connection.could_carry_other_binds()
+}
+
+/// Counts a `connection` that is about to be closed, if `reuse_for_binds` would keep it.
+fn count_if_reusable(connection: &OwnConnection) {
+    if connection.could_carry_other_binds() {
+        connection.generation().process.metrics.discarded_bind_connections.increment();
     }
 }

@@ -18,11 +18,18 @@ pub fn may_store(search: &Search) -> bool {
 /// Returns the lifetime of the root DSE as `entry` shows it. With a clock or a change counter it
 /// has none, since clients decide by those what has changed.
 pub fn lifetime(entry: &Entry) -> EntryLifetime {
-    let has_clock = entry.attributes().any(|attribute| {
-        let name = String::from_utf8_lossy(attribute.name).to_ascii_lowercase();
+    match clock_in(entry) {
+        Some(_) => EntryLifetime::Stated(Duration::ZERO),
+        None => EntryLifetime::Unstated,
+    }
+}
+
+/// Returns the name of a clock or a change counter that `entry` shows, if there is one.
+pub fn clock_in<'a>(entry: &Entry<'a>) -> Option<&'a [u8]> {
+    entry.attributes().map(|attribute| attribute.name).find(|name| {
+        let name = String::from_utf8_lossy(name).to_ascii_lowercase();
         CLOCK_PARTS.iter().any(|part| name.contains(part))
-    });
-    if has_clock { EntryLifetime::Stated(Duration::ZERO) } else { EntryLifetime::Unstated }
+    })
 }
 
 #[cfg(test)]

@@ -126,8 +126,8 @@ pub fn may_cache_dereferencing(request: &DerefRequest, rule: &EffectiveRule) -> 
     !rule.config.dns_ttl && !request.attributes.iter().any(counts_down)
 }
 
-/// Returns whether a request with these `controls` that bypasses the cache for `reason` must use the
-/// client's own upstream connection, and not the pool that other clients use too.
+/// Returns whether a request with these `controls` that bypasses the cache for `reason` must use
+/// the client's own upstream connection, and not the pool that other clients use too.
 pub fn needs_own_connection(reason: BypassReason, controls: Controls) -> bool {
     use BypassReason::*;
     match reason {

@@ -166,9 +166,9 @@ impl Generation {
         route
     }
 
-    /// Returns the job that forwards a request that is never cached through the pool of `partition`,
-    /// which stands for anonymous or for one `[[public]]` account. The request must be safe to
-    /// repeat, and leave no state on its connection.
+    /// Returns the job that forwards a request that is never cached through the pool of
+    /// `partition`, which stands for anonymous or for one `[[public]]` account. The request must be
+    /// safe to repeat, and leave no state on its connection.
     pub fn relay(&self, partition: Partition) -> Option<Job> {
         let pool = self.upstreams.partitions.pool(partition)?;
         Some(Job::relay(Arc::clone(pool)))

@@ -13,6 +13,7 @@ use crate::config::{Config, Endpoint, Watch};
 use crate::ldap::build::{self, SearchBuilder};
 use crate::ldap::feed::Protocol;
 use crate::ldap::{self, AttributeType, Entry, NO_ATTRIBUTES, ResultCode, filter_text};
+use crate::policy::root_dse;
 use crate::upstream::subschema::Subschema;
 use crate::upstream::{Connection, Failure, Feed, FeedSupport, Login, Servers};
 
@@ -101,7 +102,31 @@ impl<'a> ServerCheck<'a> {
             }
         }
 
+        self.check_root_dse_ttl(&mut readers[0].connection).await?;
         self.check_feeds(&readers[0].root_dse).await;
+        Ok(())
+    }
+
+    /// Notes if `cache.root_dse_ttl` is set, but the root DSE shows a clock or a change counter.
+    async fn check_root_dse_ttl(&mut self, connection: &mut Connection) -> Result<(), Failure> {
+        if self.config.cache.root_dse_ttl.is_zero() {
+            return Ok(());
+        }
+
+        let mut clock = None;
+        let visit = |body: &[u8]| {
+            let name = Entry::parse(body).ok().and_then(|entry| root_dse::clock_in(&entry));
+            clock = name.map(|name| ldap::excerpt(name).into_owned());
+        };
+        connection.read(&build::read_entry(b"", &["*", "+"]), visit).await?;
+
+        match clock {
+            Some(name) => self.report.note(
+                format_args!("the root DSE has {name:?}, which changes all the time"),
+                "root_dse_ttl applies only to clients that do not ask for that.",
+            ),
+            None => self.report.pass("the root DSE has no clock, so root_dse_ttl applies"),
+        }
         Ok(())
     }
 

@@ -54,7 +54,8 @@ pub struct Requester {
 }
 
 impl Router {
-    /// Decides where the search or compare in `body` goes. `keys` is scratch space for its cache key.
+    /// Decides where the search or compare in `body` goes. `keys` is scratch space for its cache
+    /// key.
     #[inline]
     pub fn route(
         &self,

@@ -21,7 +21,8 @@ pub struct Targets<'a> {
     selection: Selection,
     /// The names of the sources. It is absent if one is ambiguous.
     sources: Option<HashSet<NameHash>>,
-    /// What the answer has of each target that it names, which is nothing for one that was left out.
+    /// What the answer has of each target that it names, which is nothing for one that was left
+    /// out.
     by_name: HashMap<NameHash, Vec<Entry<'a>>>,
     /// Whether `by_name` has every target: the search asks for the links themselves too.
     is_complete: bool,

@@ -64,8 +64,8 @@ impl Updater {
         Ok(true)
     }
 
-    /// Gets the answer to `search`, stores it if it may be, and gives it to `reply`. If `plan` is that
-    /// of a compare, `search` is its equivalent, and the answer is the compare's.
+    /// Gets the answer to `search`, stores it if it may be, and gives it to `reply`. If `plan` is
+    /// that of a compare, `search` is its equivalent, and the answer is the compare's.
     ///
     /// With `leader`, the searches that wait for the same answer get the outcome too. `copy` is the
     /// stored answer that is to be replaced, if there is one. Only an answer that was requested
