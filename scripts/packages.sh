@@ -32,3 +32,22 @@ need_packages() {
   [ -z "$owns_policy" ] || as_root rm $policy
   return $status
 }
+
+# download_packages FOLDER PACKAGE...: fetches the Debian packages that are absent, with the absent
+# ones that they depend on, and installs nothing. It does so only once for the same list.
+download_packages() {
+  local folder=$1
+  shift
+  [ "$(cat "$folder/list" 2>/dev/null)" != "$*" ] || return 0
+  mkdir -p "$folder/partial"
+  if ! command -v dpkg-query >/dev/null; then
+    echo "This is not Debian, so make sure yourself that these are installed: $*" >&2
+    return
+  fi
+  echo "Downloading $*" >&2
+  rm -f "$folder"/*.deb
+  as_root apt-get update -qq
+  apt-get install -qq --download-only --no-install-recommends -o Debug::NoLocking=true \
+    -o Dir::Cache::archives="$(realpath "$folder")" "$@" >/dev/null
+  echo "$*" >"$folder/list"
+}

@@ -32,6 +32,7 @@ DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends \
   /installed/ttldap.deb man-db systemd >/dev/null
 ttldap check
 [ -s /usr/share/ttldap/config/alerts.yml ]
+[ -s /usr/share/ttldap/recipes/sssd/sssd.conf ]
 man ttldap-explain | grep 'page-size' >/dev/null
 bash -c '. /usr/share/bash-completion/completions/ttldap && complete -p ttldap' >/dev/null
 systemd-analyze verify /lib/systemd/system/ttldap.{service,socket}

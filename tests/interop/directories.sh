@@ -9,11 +9,12 @@ export PATH=/usr/sbin:/usr/bin:$PATH LDAPTLS_REQCERT=never
 password=Open-sesame-1
 
 ip link set lo up
-for folder in /run /var/log /var/lib/dirsrv /var/lib/samba /var/cache/samba; do
+for folder in /run /var/log /var/cache/samba; do
   mount -t tmpfs -o mode=755 none $folder
 done
 mount -t tmpfs none /dev/shm
-mkdir -p /run/lock /run/interop/samba /run/nslcd
+mkdir -p /run/lock /run/interop/samba
+install -d -o nslcd -g nslcd /run/nslcd
 work=/run/interop
 
 # privately PATH: replaces a file or folder with a copy, for this namespace only.
@@ -21,6 +22,33 @@ privately() {
   local copy=$work/${1//\//_}
   cp -a "$1" "$copy"
   mount --bind "$copy" "$1"
+}
+
+# Adds the files of the packages in $INTEROP_PACKAGES to /usr and to the private /etc.
+unpack_packages() {
+  local root=$work/packages package folder
+  mkdir -p $root/usr/lib $root/etc
+  ln -s usr/lib $root/lib
+  for package in "$INTEROP_PACKAGES"/*.deb; do
+    [ -e "$package" ] || continue
+    dpkg-deb --fsys-tarfile "$package" | tar -x --keep-directory-symlink -C $root
+  done
+  for folder in bin sbin lib libexec share; do
+    mkdir -p $root/usr/$folder
+    mount -t overlay -o lowerdir=$root/usr/$folder:/usr/$folder none /usr/$folder
+  done
+  tar -c -C $root/etc . | tar -x --skip-old-files -C /etc
+}
+
+# Gives the servers empty folders under /var/lib, some of which this machine may not have.
+empty_state_folders() {
+  local layers=$work/var-lib name
+  mkdir -p $layers/{upper,work}
+  mount -t overlay -o lowerdir=/var/lib,upperdir=$layers/upper,workdir=$layers/work none /var/lib
+  for name in dirsrv dovecot samba sss; do
+    mkdir -p /var/lib/$name
+    mount -t tmpfs -o mode=755 none /var/lib/$name
+  done
 }
 
 # quietly COMMAND...: shows the output only on failure.
@@ -75,11 +103,16 @@ start_samba() {
     quietly ldapmodify -x -H ldap://127.0.0.1 -D administrator@example.org -w $password
 }
 
-for path in /etc/dirsrv /etc/tmpfiles.d /usr/lib/*/dirsrv /usr/share/dirsrv/inf /etc/nsswitch.conf /etc/nslcd.conf; do
+privately /etc
+unpack_packages
+empty_state_folders
+for path in /usr/lib/*/dirsrv /usr/share/dirsrv/inf; do
   privately "$path"
 done
 sed -i 's/^with_systemd = 1/with_systemd = 0/' /usr/share/dirsrv/inf/defaults.inf
-echo 'passwd: files ldap' >/etc/nsswitch.conf
+# It may be a link to a file outside /etc.
+rm /etc/nsswitch.conf
+printf '%s: files ldap\n' passwd group >/etc/nsswitch.conf
 
 start_389ds &
 ds=$!

@@ -1,12 +1,11 @@
 //! Each client gets the same from each directory as through the proxy, and hits.
 
 use std::fs;
-use std::process::Stdio;
 
-use super::{Directory, KINDS, hits};
+use super::daemon::Daemon;
+use super::{Directory, KINDS, Kind, PROGRAMS, hits};
+use crate::support::request::add;
 use crate::support::*;
-
-const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop");
 
 /// Adds five users whose names start with `prefix`. `client` is given a URL and their filter.
 fn check(prefix: &str, client: impl Fn(&Directory, &str, &str) -> String) {
@@ -48,15 +47,49 @@ fn nslcd_answering_getent() {
         {
             config += &format!("binddn {name}\nbindpw {password}\n");
         }
-        fs::write("/etc/nslcd.conf", config).unwrap();
-        let mut nslcd = command("nslcd").arg("-d").stderr(Stdio::null()).spawn().unwrap();
+        let _nslcd = start_nslcd(&config);
         let getent = |key: &[&str]| command("getent").arg("passwd").args(key).output().unwrap();
         eventually("nslcd answers", || getent(&["nslcd0"]).status.success());
         let found = [&["nslcd1"][..], &["5002"], &["nslcd9"], &[]].map(|key| getent(key).stdout);
-        signal(&nslcd, "TERM");
-        nslcd.wait().unwrap();
         String::from_utf8(found.concat()).unwrap()
     });
+}
+
+#[test]
+#[ignore = "scripts/interop runs it"]
+fn nslcd_reads_the_members_of_a_group_that_389_ds_dereferences() {
+    // nslcd would take a member's name from a DN that starts with `uid`, and not need the control.
+    let directory = Directory::open(Kind::Ds389);
+    let member = format!("cn=Dee Reference,{PEOPLE}");
+    let account = "cn: Dee Reference; sn: Reference; uid: dee; uidNumber: 5100; gidNumber: 5100; \
+                   homeDirectory: /home/dee";
+    directory.admin().succeed(&add(&member, "inetOrgPerson posixAccount", account));
+    let group = format!("cn: readers; gidNumber: 5100; member: {member}");
+    directory.admin().succeed(&add(
+        &format!("cn=readers,ou=groups,{SUFFIX}"),
+        "groupOfNames posixGroup",
+        &group,
+    ));
+
+    let look_up = |url: &str| {
+        let _nslcd = start_nslcd(&format!("uri {url}\nbase {SUFFIX}\n"));
+        run(command("getent").args(["group", "readers"]))
+    };
+    let direct = look_up(&directory.url());
+    assert_eq!(direct, "readers:*:5100:dee\n");
+
+    let tap = Tap::start(directory.port);
+    let proxy = Proxy::start(&[&tap.url()], LONG_LIFETIMES);
+    assert_eq!(look_up(&proxy.url()), direct);
+    let searches = tap.searches();
+    assert_eq!(look_up(&proxy.url()), direct);
+    assert_eq!(tap.searches(), searches, "the second lookup was not a hit");
+}
+
+/// Starts nslcd with this nslcd.conf.
+fn start_nslcd(config: &str) -> Daemon {
+    fs::write("/etc/nslcd.conf", config).unwrap();
+    Daemon::nslcd()
 }
 
 #[test]

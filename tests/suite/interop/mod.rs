@@ -1,9 +1,11 @@
 //! Real clients and other directories. `scripts/interop` starts the servers and runs these.
 
 mod clients;
+mod daemon;
 mod features;
 mod feeds;
 mod living;
+pub mod recipes;
 mod schemas;
 mod side_effects;
 mod spellings;
@@ -12,6 +14,9 @@ use tempfile::NamedTempFile;
 
 use crate::support::request::*;
 use crate::support::*;
+
+/// The folder of the programs and settings that drive real clients.
+const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop");
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {

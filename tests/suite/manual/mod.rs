@@ -5,4 +5,5 @@ pub mod examples;
 mod first_run;
 mod kubernetes;
 mod markdown;
+mod recipes;
 mod shell;

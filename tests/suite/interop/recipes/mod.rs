@@ -1,0 +1,12 @@
+//! Runs the files in recipes/ with the real programs, and counts what reaches the directory.
+//!
+//! The files go where docs/recipes.md puts them, in the private /etc of `scripts/interop`.
+
+mod deployment;
+mod directory;
+mod entries;
+pub mod figures;
+mod files;
+mod outages;
+mod programs;
+pub mod shares;
