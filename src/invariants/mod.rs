@@ -37,12 +37,16 @@ mod tests {
         })
     }
 
-    /// Generates the body of a message: an entry, a bind, or a search with a paged results control.
+    /// Generates the body of a message: an entry, a bind, a compare, or a search with a control.
     fn body() -> impl Strategy<Value = Vec<u8>> {
         let paging_control =
             b"\xa0\x23\x30\x21\x04\x161.2.840.113556.1.4.319\x04\x07\x30\x05\x02\x01\x05\x04\0";
+        let deref_control = b"\xa0\x2b\x30\x29\x04\x191.3.6.1.4.1.4203.666.5.16\
+            \x04\x0c\x30\x0a\x30\x08\x04\x01m\x30\x03\x04\x01u";
         prop_oneof![
             entry(),
+            Just(b"\x6e\x0f\x04\x04cn=a\x30\x07\x04\x02sn\x04\x01b".to_vec()),
+            Just([&build::read_entry(b"cn=a", &["cn"])[..], deref_control].concat()),
             Just(build::simple_bind("cn=a", b"\xe9")),
             Just([&build::read_entry(b"cn=a", &["cn"])[..], paging_control].concat()),
         ]

@@ -14,9 +14,13 @@ use tokio::io::AsyncReadExt;
 use tokio_util::codec::Decoder;
 
 use crate::ldap::ber::{self, Reader};
+use crate::ldap::control::Controls;
+use crate::ldap::deref::{self, DerefRequest};
 use crate::ldap::feed::{self, Protocol, Report};
 use crate::ldap::paging::Page;
-use crate::ldap::{self, AttributeType, Bind, Edit, Entry, Framer, Search, filter};
+use crate::ldap::{
+    self, AttributeType, Bind, Compare, Edit, Entry, Framer, Search, filter, password_policy,
+};
 use crate::net::Stream;
 use crate::policy::{self, AttributeAction, EntryLifetime, Selection};
 use crate::proxy::invalidation::Write;
@@ -88,6 +92,23 @@ pub fn ber_reader(input: &[u8]) {
     let _ = Bind::parse(input);
     let _ = ldap::abandoned_id(input);
     let _ = ldap::describe_result(input);
+    let _ = password_policy::is_plain_success(input);
+    let _ = policy::bypassing_control(input);
+    let _ = Entry::parse(input).map(|entry| deref::targets_of(&entry));
+
+    // A compare's searches are about its entry.
+    if let Ok(compare) = Compare::parse(input) {
+        for search in [compare.equivalent_search(), compare.entry_search()] {
+            assert_eq!(Search::parse(&search).unwrap().base, compare.dn);
+        }
+    }
+
+    // A dereference control can be given other attributes, and keeps its links.
+    if let Ok(Some(request)) = Controls::of(input).and_then(DerefRequest::among) {
+        let rewritten_body = request.put_into(input, &[]);
+        let rewritten = Controls::of(&rewritten_body).and_then(DerefRequest::among);
+        assert_eq!(rewritten.unwrap().unwrap().links, request.links);
+    }
 
     // A search can be given another attribute list, and keeps its base and filter.
     if let Ok(search) = Search::parse(input) {

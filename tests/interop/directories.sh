@@ -104,7 +104,7 @@ start_samba() {
 }
 
 privately /etc
-unpack_packages
+[ -z "${INTEROP_PACKAGES:-}" ] || unpack_packages
 empty_state_folders
 for path in /usr/lib/*/dirsrv /usr/share/dirsrv/inf; do
   privately "$path"

@@ -20,13 +20,13 @@ fn direct_writes_to_389_ds_under_a_watch_leave_no_wrong_answer() {
 #[test]
 #[ignore = "scripts/interop runs it"]
 fn writes_through_the_proxy_to_samba_leave_no_wrong_answer() {
-    check(Kind::Samba, Route::ThroughProxy, 25);
+    check(Kind::Samba, Route::ThroughProxy, 32);
 }
 
 #[test]
 #[ignore = "scripts/interop runs it"]
 fn direct_writes_to_samba_under_a_watch_leave_no_wrong_answer() {
-    check(Kind::Samba, Route::Direct, 25);
+    check(Kind::Samba, Route::Direct, 32);
 }
 
 #[test]
@@ -34,7 +34,7 @@ fn direct_writes_to_samba_under_a_watch_leave_no_wrong_answer() {
 fn writes_during_a_break_of_the_other_feeds_leave_no_wrong_answer() {
     for kind in [Kind::Ds389, Kind::Samba] {
         let tap = Tap::start(Directory::open(kind).port);
-        check(kind, Route::DirectDuringBreaks(&tap), 25);
+        check(kind, Route::DirectDuringBreaks(&tap), 32);
     }
 }
 

@@ -5,6 +5,7 @@ mod daemon;
 mod features;
 mod feeds;
 mod living;
+mod logins;
 pub mod recipes;
 mod schemas;
 mod side_effects;
