@@ -33,7 +33,10 @@ impl Client {
         // A public identity (anonymous, or a `[[public]]` account) has no second factor to skip.
         let needs_login =
             self.binds.has_login && !repeats_first_login && claimed.partition().is_none();
-        self.own_connection.take_if(|connection| needs_login && !connection.has_login());
+        self.own_connection.take_if(|connection| {
+            (needs_login && !connection.has_login())
+                || (connection.has_foreign_identity() && !is_ordinary_bind(request))
+        });
 
         let mut connection = match self.own_connection.take() {
             Some(connection) => connection,
@@ -86,8 +89,7 @@ impl Client {
 
     /// Takes an idle connection that may carry the bind in `request`, if there is one.
     fn idle_connection_for(&self, request: &Frame, needs_login: bool) -> Option<Connection> {
-        // After any other kind of bind, a server might keep the connection's earlier identity.
-        if !Bind::parse(request.body()).is_ok_and(|bind| bind.is_ordinary()) {
+        if !is_ordinary_bind(request) {
             return None;
         }
         let bind_pool = self.generation.upstreams.bind_pool.as_ref();
@@ -103,6 +105,12 @@ impl Client {
         }
         claimed.pool.hand_over_idle()
     }
+}
+
+/// Tells whether the bind may go over a connection that has someone else's identity. After any
+/// other kind, such as a step of SASL, a server might keep that identity and the client go on.
+fn is_ordinary_bind(request: &Frame) -> bool {
+    Bind::parse(request.body()).is_ok_and(|bind| bind.is_ordinary())
 }
 
 /// Returns the name in a simple bind with a password, unless it is too long to remember.

@@ -50,6 +50,8 @@ pub struct OwnConnection {
     idle_since: Time,
     has_carried_bind: bool,
     has_login: bool,
+    has_foreign_identity: bool,
+    has_carried_other_bind: bool,
 }
 
 /// A bind whose response is awaited.
@@ -85,6 +87,7 @@ impl OwnConnection {
     /// [`Opening::open`] for `has_stale_answer`.
     pub fn new(generation: Arc<Generation>, opening: Opening, has_stale_answer: bool) -> Self {
         let has_login = opening.has_login();
+        let has_foreign_identity = matches!(opening, Opening::Reused(_));
         let writer = match &opening {
             Opening::Unbound | Opening::Anonymous => Writer::anonymous(),
             Opening::Account { pool, then_anonymous: false } => {
@@ -106,6 +109,8 @@ impl OwnConnection {
             idle_since: Time::ZERO,
             has_carried_bind: has_login,
             has_login,
+            has_foreign_identity,
+            has_carried_other_bind: false,
         }
     }
 
@@ -149,6 +154,17 @@ impl OwnConnection {
     /// Tells whether the directory has ever accepted a bind on it that was not anonymous.
     pub fn has_login(&self) -> bool {
         self.has_login
+    }
+
+    /// Tells whether it may still be bound as someone else, because it was taken from a pool for a
+    /// bind and none has been accepted since. It may then carry nothing but ordinary binds.
+    pub fn has_foreign_identity(&self) -> bool {
+        self.has_foreign_identity
+    }
+
+    /// Tells whether it has carried a bind that failed, or one under a name that is not public.
+    pub fn has_carried_other_bind(&self) -> bool {
+        self.has_carried_other_bind
     }
 
     /// Tells whether the client's next request must wait, wherever it would go. That is so during a
@@ -422,7 +438,7 @@ impl OwnConnection {
             return (!pending.is_abandoned).then_some(Response::Other(frame));
         }
         // The client may have used an abandoned search's ID again, and this may be its late result.
-        if !pending.is_ended_by(tag) {
+        if !pending.is_ended_by(frame.body(), self.session.has_unfinished()) {
             return None;
         }
 
@@ -471,6 +487,8 @@ impl OwnConnection {
         if is_accepted && claimed != Identity::ANONYMOUS {
             self.has_login = true;
         }
+        self.has_foreign_identity &= !is_accepted;
+        self.has_carried_other_bind |= !is_accepted || claimed.partition().is_none();
         if let Some(name) = writer.name().filter(|_| !writer.is_anonymous()) {
             self.generation.writes.finish_bind(name, response.body());
         }

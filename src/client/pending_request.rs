@@ -2,7 +2,7 @@
 
 use super::session_state::Paging;
 use crate::clock::Time;
-use crate::ldap::op;
+use crate::ldap::{self, ResultCode, op};
 use crate::proxy::invalidation::{Prepared, Write};
 
 /// A request whose final response is awaited.
@@ -35,10 +35,19 @@ impl PendingRequest {
         }
     }
 
-    /// Tells whether a final response with this tag can be the one to this request. It must be of
-    /// the matching kind, except that an extended response may end any request but a bind.
-    pub fn is_ended_by(&self, response_tag: u8) -> bool {
-        response_tag == op::response_to(self.op)
-            || (response_tag == op::EXTENDED_RESPONSE && self.op != op::BIND)
+    /// Tells whether this final `response` can be the one to this request. It must be of the
+    /// matching kind, or an extended response, with which Samba refuses a critical control.
+    ///
+    /// A bind ends with an extended response only if that is such a refusal, and cannot be an
+    /// unfinished request's. Its real response could otherwise be taken for that of the next bind.
+    pub fn is_ended_by(&self, response: &[u8], has_unfinished_requests: bool) -> bool {
+        match response.first() {
+            Some(&op::EXTENDED_RESPONSE) if self.op == op::BIND => {
+                ldap::has_code(response, ResultCode::UnavailableCriticalExtension)
+                    && !has_unfinished_requests
+            }
+            Some(&op::EXTENDED_RESPONSE) => true,
+            tag => tag == Some(&op::response_to(self.op)),
+        }
     }
 }

@@ -67,9 +67,15 @@ impl Client {
         match self.binds.current_account() {
             // An account that a reload has removed has no pool that would keep the connection.
             Some(account) if !Arc::ptr_eq(&account.generation, &self.generation) => None,
-            Some(account) => {
-                account.is_repeatable.then_some(Release::ToAccountPool(account.partition))
+            Some(account) if !account.is_repeatable => None,
+            // Only `reuse_for_binds` lets one user's bind follow another client's on a connection.
+            Some(_)
+                if connection.has_carried_other_bind()
+                    && self.generation.upstreams.bind_pool.is_none() =>
+            {
+                self.release_for_other_use(connection)
             }
+            Some(account) => Some(Release::ToAccountPool(account.partition)),
             None => self.release_for_other_use(connection),
         }
     }

@@ -15,6 +15,8 @@ use crate::policy;
 pub struct SessionState {
     /// Whether it has carried something whose effect is lasting or not known.
     is_unknown: bool,
+    /// Whether a request was given up before its final response.
+    has_unfinished: bool,
     /// How many paged searches wait for their next page to be asked for.
     open_paged_searches: u32,
 }
@@ -33,7 +35,12 @@ pub enum Paging {
 impl SessionState {
     /// Tells whether the connection holds no state, once its requests have been answered.
     pub fn is_empty(&self) -> bool {
-        !self.is_unknown && self.open_paged_searches == 0
+        !self.is_unknown && !self.has_unfinished && self.open_paged_searches == 0
+    }
+
+    /// Tells whether responses may still come to a request that is no longer tracked.
+    pub fn has_unfinished(&self) -> bool {
+        self.has_unfinished
     }
 
     /// Notes the request in `body`. The result must be given to [`Self::note_result`].
@@ -81,7 +88,7 @@ impl SessionState {
 
     /// Notes that a request will get no final response, so that its remains may come at any time.
     pub fn note_unfinished(&mut self) {
-        self.is_unknown = true;
+        self.has_unfinished = true;
     }
 }
 

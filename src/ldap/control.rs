@@ -123,6 +123,11 @@ impl<'a> Control<'a> {
         Ok(Self { oid, is_critical, value, raw: element.raw, before_value })
     }
 
+    /// Tells whether it has a value, even an empty one.
+    pub fn has_value(&self) -> bool {
+        Reader::new(self.raw).content(ber::SEQUENCE) != Ok(self.before_value)
+    }
+
     /// Appends this control with its own OID and criticality, and the value that `fill` appends.
     pub fn put_with_value(&self, out: &mut Vec<u8>, fill: impl FnOnce(&mut Vec<u8>)) {
         ber::nest(out, ber::SEQUENCE, |out| {

@@ -25,7 +25,7 @@ impl PolicyRequest {
     pub fn among(controls: Controls) -> Option<Self> {
         let mut controls = controls.iter();
         let Some(control) = controls.next() else { return Some(Self::Absent) };
-        if control.oid != OID || !control.value.is_empty() || controls.next().is_some() {
+        if control.oid != OID || control.has_value() || controls.next().is_some() {
             return None;
         }
         Some(if control.is_critical { Self::Critical } else { Self::Optional })

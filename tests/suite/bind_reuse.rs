@@ -117,6 +117,53 @@ fn after_a_failed_bind_nothing_runs_under_the_identity_that_the_server_kept() {
 }
 
 #[test]
+fn a_connection_that_is_still_someone_elses_carries_nothing_but_ordinary_binds() {
+    let site = Site::with(REUSE);
+    for second in [
+        sasl_bind("DIGEST-MD5"),
+        bind(ANN, ""),
+        bind(ANN, "wrong").control("1.2.3.4", false, None),
+        bind(ANN, "wrong").field(0, ber::number(tag::INTEGER, 2)),
+    ] {
+        // The proxy cannot repeat this login, so the client holds on to its next connection.
+        let mut client = site.proxy.client().bound_as(BOB);
+        client.succeed(&bind("", ""));
+        site.tap.cut_all();
+        eventually("the connections are closed", || site.tap.open_connections() == 0);
+
+        visit(&site, &[bind(ADMIN, PASSWORD)]);
+        let admins = connection_of_last_bind(&site);
+        assert_eq!(client.ask(&bind(ANN, "wrong")).code(), 49);
+        let binds = site.tap.requests(tag::BIND_REQUEST);
+        assert_eq!(
+            binds.iter().rfind(|it| ber::contains(&it.body, ANN)).unwrap().connection,
+            admins
+        );
+
+        client.send(&second);
+        assert_eq!(client.notice().code(), 52, "{second:?}");
+        assert_eq!(site.tap.requests(tag::BIND_REQUEST).len(), binds.len(), "{second:?}");
+    }
+}
+
+#[test]
+fn without_it_no_users_bind_follows_another_clients_on_one_connection() {
+    for bind_ttl in ["0s", "1h"] {
+        for password in [PASSWORD, "wrong"] {
+            let site = Site::with(&bob_for(bind_ttl));
+            let [mut first, mut second] = [(); 2].map(|()| site.proxy.client().bound_as(BOB));
+            first.ask(&bind(ANN, password));
+            first.succeed(&bind(BOB, PASSWORD));
+            second.succeed(&bind(ADMIN, PASSWORD));
+
+            let binds = site.tap.requests(tag::BIND_REQUEST);
+            let anns = binds.iter().find(|it| ber::contains(&it.body, ANN)).unwrap().connection;
+            assert_ne!(connection_of_last_bind(&site), anns, "{bind_ttl} {password}");
+        }
+    }
+}
+
+#[test]
 fn a_connection_that_may_hold_state_is_closed() {
     let site = Site::with(REUSE);
     let user = bind(ANN, PASSWORD);

@@ -92,6 +92,10 @@ fn anything_else_goes_to_the_directory() {
         assert_eq!(try_bind(&site, &service), FROM_PROXY, "after {request:?}");
     }
 
+    site.proxy.client().succeed(&service.clone().control(PASSWORD_POLICY, false, None));
+    let with_empty_value = service.control(PASSWORD_POLICY, false, Some(Vec::new()));
+    assert_eq!(try_bind(&site, &with_empty_value), (2, true));
+
     // Nor does the proxy learn another password that the directory accepts.
     site.slapd.admin().succeed(&replace(BOB, "userPassword", &["changed"]));
     assert_eq!([(); 2].map(|()| try_bind(&site, &bind(BOB, "changed"))), [FROM_DIRECTORY; 2]);
@@ -177,12 +181,15 @@ fn a_response_with_a_warning_or_an_error_is_never_repeated() {
 
 #[test]
 fn a_write_to_the_account_ends_it_and_a_write_to_another_entry_does_not() {
+    const PROXIED_AUTHORIZATION: &str = "2.16.840.1.113730.3.4.18";
     let service = bind(BOB, PASSWORD);
+    let as_bob = || Some(format!("dn:{BOB}").into_bytes());
     for route in ROUTES {
         for write in [
             replace(BOB, "userPassword", &["changed"]),
             replace("UID=BOB, ou=people,dc=example,dc=org", "userPassword", &["changed"]),
             password_modify(Some(BOB), "changed"),
+            password_modify(None, "changed").control(PROXIED_AUTHORIZATION, true, as_bob()),
             rename(BOB, "uid=robert"),
             delete(BOB),
         ] {

@@ -102,6 +102,19 @@ fn logins_cost_one_bind_each_and_share_a_connection_but_no_identity() {
 
 #[test]
 #[ignore = "scripts/interop runs it"]
+fn a_bind_with_an_unknown_critical_control_gets_the_directorys_refusal() {
+    for site in KINDS.map(|kind| LoginSite::start(kind, "control")) {
+        let request = bind(&site.user[0], &site.user[1]).control("1.2.3.4", true, None);
+        let direct = Client::connect(site.directory.port).ask(&request);
+
+        let mut client = site.proxy.client();
+        assert_eq!(client.ask(&request), direct, "{:?}", site.directory.kind);
+        client.succeed(&bind(&site.user[0], &site.user[1]));
+    }
+}
+
+#[test]
+#[ignore = "scripts/interop runs it"]
 fn a_new_password_ends_bind_ttl() {
     for site in KINDS.map(|kind| LoginSite::start(kind, "reset")) {
         let [name, password] = &site.account;

@@ -3,7 +3,9 @@
 //! The request says what was asked. Reading the entry back adds its other values, what the server
 //! has made of the request, and what each public identity may see of it now.
 
-use super::request::{Modification, Operation, Write, WrittenEntry, has_definition_class};
+use super::request::{
+    Modification, Operation, PasswordOwner, Write, WrittenEntry, has_definition_class,
+};
 use crate::ldap::ModificationKind;
 use crate::metrics::WideCause;
 use crate::proxy::invalidation::change::{
@@ -49,7 +51,11 @@ impl Describer<'_> {
             }
             Operation::Delete(entry) => self.delete(entry, before).await,
             Operation::Rename { old, new } => self.rename(old, new).await,
-            Operation::SetPassword(name) => self.set_password(name.as_deref().or(writer)).await,
+            Operation::SetPassword(PasswordOwner::Named(name)) => {
+                self.set_password(Some(name)).await
+            }
+            Operation::SetPassword(PasswordOwner::Client) => self.set_password(writer).await,
+            Operation::SetPassword(PasswordOwner::Unknown) => self.set_password(None).await,
             Operation::Refresh(entry) => {
                 let changes = vec![any_change_to(self.schema().attribute(b"entryTtl"))];
                 self.change_state(entry, changes, "a refresh").await

@@ -23,6 +23,9 @@ const MAX_ATTRIBUTES_IN_EXTENT: usize = 32;
 const TREE_DELETE: &[u8] = b"1.2.840.113556.1.4.805";
 /// The control that queues an update until its transaction ends (RFC 5805).
 const IN_TRANSACTION: &[u8] = b"1.3.6.1.1.21.2";
+/// The control with which a client acts as another (RFC 4370), and its earlier version.
+const PROXIED_AUTHORIZATION: [&[u8]; 2] =
+    [b"2.16.840.1.113730.3.4.18", b"2.16.840.1.113730.3.4.12"];
 /// The extended operation that commits a transaction or rolls it back (RFC 5805).
 const END_TRANSACTION: &[u8] = b"1.3.6.1.1.21.3";
 /// Password Modify (RFC 3062) and Refresh (RFC 2589), whose values start with the entry's name.
@@ -75,12 +78,22 @@ pub(super) enum Operation {
         old: WrittenEntry,
         new: WrittenEntry,
     },
-    /// To change the password of the user with this name, or else of the client itself.
-    SetPassword(Option<Vec<u8>>),
+    /// To change this user's password.
+    SetPassword(PasswordOwner),
     /// To renew the lifetime of this dynamic entry.
     Refresh(WrittenEntry),
     /// Something of which only the extent is known, for the given reason.
     Wide(Extent, WideCause),
+}
+
+/// Whose password a Password Modify changes.
+pub(super) enum PasswordOwner {
+    /// The user with this name, which need not be a DN.
+    Named(Vec<u8>),
+    /// The client itself.
+    Client,
+    /// Whoever the directory lets the client act as.
+    Unknown,
 }
 
 /// An entry that a write names beyond doubt.
@@ -253,7 +266,11 @@ fn parse_extended(body: &[u8], entry_name: Option<&[u8]>) -> Result<Operation, W
     let request = ExtendedRequest::parse(body).map_err(|_| WideCause::UnknownOperation)?;
     match (request.oid, entry_name) {
         (_, Some(name)) if name.len() > MAX_DN_LEN => Err(WideCause::AmbiguousName),
-        (PASSWORD_MODIFY, name) => Ok(Operation::SetPassword(name.map(Vec::from))),
+        (PASSWORD_MODIFY, name) => Ok(Operation::SetPassword(match name {
+            Some(name) => PasswordOwner::Named(name.to_vec()),
+            None if may_act_as_another(body) => PasswordOwner::Unknown,
+            None => PasswordOwner::Client,
+        })),
         (REFRESH, Some(name)) => WrittenEntry::of(name).map(Operation::Refresh),
         _ => Err(WideCause::UnknownOperation),
     }
@@ -263,6 +280,14 @@ fn parse_extended(body: &[u8], entry_name: Option<&[u8]>) -> Result<Operation, W
 fn may_be_tree_delete(body: &[u8]) -> bool {
     match Controls::of(body) {
         Ok(controls) => controls.find(TREE_DELETE).is_some(),
+        Err(_) => true,
+    }
+}
+
+/// Tells whether a request has a proxied authorization control, or controls that cannot be read.
+fn may_act_as_another(body: &[u8]) -> bool {
+    match Controls::of(body) {
+        Ok(controls) => controls.iter().any(|it| PROXIED_AUTHORIZATION.contains(&it.oid)),
         Err(_) => true,
     }
 }
