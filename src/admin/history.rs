@@ -20,7 +20,7 @@ const HISTORY_SECONDS: usize = 300;
 #[derive(Default)]
 pub struct History {
     /// The samples, oldest first. Each is an object with totals since the start: the searches by
-    /// outcome, and all operations that were `received` and `sent`.
+    /// outcome, and all operations that were `received` and `unspared`, which means sent or failed.
     samples: Mutex<VecDeque<Value>>,
 }
 
@@ -38,9 +38,9 @@ impl History {
                 samples.pop_front();
             }
             let mut sample = counts_by_label(&metrics.searches);
-            let (received, sent) = metrics.received_and_sent();
+            let (received, unspared) = metrics.received_and_unspared();
             sample["received"] = received.into();
-            sample["sent"] = sent.into();
+            sample["unspared"] = unspared.into();
             samples.push_back(sample);
         }
     }

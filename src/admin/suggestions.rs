@@ -14,6 +14,10 @@ const MIN_SPARED: u64 = 10;
 /// compares. That leaves out people who use the directory themselves.
 const MIN_ACCOUNT_SHARE: u64 = 20;
 
+/// The usual short names of a directory's administrator.
+const ADMINISTRATORS: [&str; 5] =
+    ["admin", "administrator", "directory manager", "manager", "root"];
+
 /// Who reads the status.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Audience {
@@ -26,7 +30,7 @@ pub enum Audience {
 /// One setting that would spare the directory some work.
 struct Suggestion {
     setting: &'static str,
-    /// About how many operations or connections it would have spared so far.
+    /// The most operations or connections that it would have spared so far.
     spares: u64,
     /// What to do, as a sentence.
     text: &'static str,
@@ -114,13 +118,20 @@ fn for_private_account(generation: &Generation, audience: Audience) -> Option<Su
     let accounts = metrics.private_accounts.commonest();
     let (name, spares) = accounts.into_iter().find(|(name, _)| is_candidate(name))?;
 
+    let short_name = ldap::short_name(&name);
+    let text = if ADMINISTRATORS.iter().any(|it| short_name.eq_ignore_ascii_case(it.as_bytes())) {
+        "Clients bind and read as an administrator. Give them a read-only account, and list that."
+    } else {
+        "An account that is not public binds and reads often. List it, if it is read-only and all \
+         who hold it may see the same."
+    };
+
     let kinds = [Operation::Bind, Operation::Search, Operation::Compare];
     let total: u64 = kinds.into_iter().map(|kind| metrics.operations[kind].get()).sum();
     (spares * MIN_ACCOUNT_SHARE >= total).then(|| Suggestion {
         setting: "[[public]]",
         spares,
-        text: "An account that is not public binds and reads often. List it, if it is read-only \
-               and all who hold it may see the same.",
+        text,
         account: (audience == Audience::Operator).then(|| ldap::excerpt(&name).into_owned()),
     })
 }

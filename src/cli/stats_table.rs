@@ -101,7 +101,7 @@ fn traffic_rows(status: &Value) -> Vec<Row> {
 /// Returns the rows that describe `suggestion`, or none if it is `null`.
 fn suggestion_rows(suggestion: &Value) -> Vec<Row> {
     let mut rows = Vec::new();
-    for (name, key) in [("setting", "setting"), ("would spare", "spares"), ("why", "text")] {
+    for (name, key) in [("setting", "setting"), ("spares up to", "spares"), ("why", "text")] {
         if !suggestion[key].is_null() {
             rows.push(Row { name: name.to_owned(), value: plain_text(&suggestion[key]) });
         }

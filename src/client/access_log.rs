@@ -172,6 +172,8 @@ fn request_fields(request: &Frame) -> Fields {
     if let Ok(search) = Search::parse(request.body()) {
         fields.push(("scope", search.scope.label().into()));
         fields.push(("filter", ldap::shape(search.filter).into()));
+    } else if let Ok(compare) = ldap::Compare::parse(request.body()) {
+        fields.push(("filter", compare.shape().into()));
     }
     fields
 }

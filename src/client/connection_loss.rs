@@ -73,6 +73,11 @@ impl Client {
             || (was_open && connection.has_writes())
             || notice_ends_requests;
 
+        // What was sent has been counted as such.
+        if !was_open {
+            self.generation.process.metrics.failed_operations.add(connection.len() as u64);
+        }
+
         // The server's own notice says more than an error from the proxy could.
         let (code, cause) = failure.for_client();
         if notice.is_none() {

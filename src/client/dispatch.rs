@@ -65,6 +65,8 @@ impl Client {
     pub(super) fn respond_locally(&mut self, request: &Frame, code: ResultCode, message: &str) {
         if matches!(request.op(), op::SEARCH | op::COMPARE) {
             self.report_read(request.id, request.body(), CacheStatus::Error);
+        } else if code != ResultCode::Success {
+            self.generation.process.metrics.failed_operations.increment();
         }
 
         let response = build::response(request.op(), code, message);

@@ -12,7 +12,7 @@ use super::Client;
 use super::access_log::AccessLogTracker;
 use super::identity::Identity;
 use crate::clock::Time;
-use crate::ldap::{self, Frame, MessageId, op};
+use crate::ldap::{self, Frame, MessageId, Search, filter, op};
 use crate::metrics::{BindOutcome, BypassReason, CacheStatus, Label, Operation, Shape};
 use crate::policy;
 
@@ -128,7 +128,7 @@ impl Client {
         // A service account is a client's first login, and reads more than its own entry.
         if cache_status == CacheStatus::Bypass(BypassReason::Private)
             && let Some(name) = self.binds.current_first_login()
-            && !ldap::target(request).is_some_and(|base| base.eq_ignore_ascii_case(name))
+            && !is_about_oneself(request, name, self.generation.config.limits.max_filter_depth)
         {
             let bind_count = u64::from(!self.binds.is_bind_counted);
             metrics.private_accounts.add(name.into(), 1 + bind_count);
@@ -147,4 +147,15 @@ impl Client {
             tracker.note_response(response);
         }
     }
+}
+
+/// Tells whether the search or compare in `request` names the account whose bind name is `name`, as
+/// its entry or in a filter of at most `max_depth` levels.
+fn is_about_oneself(request: &[u8], name: &[u8], max_depth: usize) -> bool {
+    let is_in_filter = |search: Search| {
+        filter::check(search.filter, max_depth).is_ok()
+            && [name, ldap::short_name(name)].iter().any(|it| filter::looks_for(search.filter, it))
+    };
+    ldap::target(request).is_some_and(|base| base.eq_ignore_ascii_case(name))
+        || Search::parse(request).is_ok_and(is_in_filter)
 }

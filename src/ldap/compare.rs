@@ -39,6 +39,11 @@ impl<'a> Compare<'a> {
         filter::equality(self.attribute, self.value)
     }
 
+    /// Returns the text of that filter without its value, such as `(member=?)`.
+    pub fn shape(&self) -> String {
+        Reader::new(&self.filter()).element().map(super::shape).unwrap_or_default()
+    }
+
     /// Builds the body of the search that finds the entry if the compare is true.
     pub fn equivalent_search(&self) -> Vec<u8> {
         let search = SearchBuilder { filter: &self.filter(), ..SearchBuilder::entry(self.dn) };

@@ -216,6 +216,15 @@ pub fn visit_attributes<'a>(filter: Element<'a>, visit: &mut impl FnMut(&'a [u8]
     }
 }
 
+/// Tells whether `filter` looks for an attribute that equals `value`, in any letter case.
+pub fn looks_for(filter: Element, value: &[u8]) -> bool {
+    match Node::of(filter) {
+        Node::And(parts) | Node::Or(parts) => parts.flatten().any(|part| looks_for(part, value)),
+        Node::Term { test: Test::Equals(wanted), .. } => wanted.eq_ignore_ascii_case(value),
+        _ => false,
+    }
+}
+
 /// Tells whether a term of `filter` holds a password, or a part or a hash of one.
 pub fn holds_password(filter: Element) -> bool {
     match Node::of(filter) {

@@ -35,7 +35,7 @@ use std::time::Duration;
 
 pub use ber::Malformed;
 pub use compare::Compare;
-pub use dn::{BindName, Dn, Match, value_skeleton};
+pub use dn::{BindName, Dn, Match, short_name, value_skeleton};
 pub use entry::{Attribute, AttributeType, Edit, Entry, has_secret_name, without_options};
 pub use frame::{Frame, FrameError, Framer, MessageId, UNSOLICITED_ID, put_envelope};
 pub use ldap3_proto::LdapResultCode as ResultCode;

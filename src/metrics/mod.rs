@@ -36,6 +36,9 @@ pub use traffic::{Meter, UpstreamTraffic};
 pub struct Metrics {
     /// The requests that clients have sent, by kind.
     pub operations: ByLabel<Operation, Counter>,
+    /// Those of them that the proxy has ended with an error of its own, apart from the searches and
+    /// compares whose outcome says so.
+    pub failed_operations: Counter,
     /// What the proxy has asked of the directory.
     pub upstream: Arc<UpstreamTraffic>,
     /// The clients' binds, by who answered them.
@@ -103,22 +106,25 @@ impl Metrics {
     }
 
     /// Returns how many operations clients have sent, and how many the proxy has sent to the
-    /// directory. Abandons and Unbinds are left out, since they ask for no work.
-    pub fn received_and_sent(&self) -> (u64, u64) {
+    /// directory or has failed. Abandons and Unbinds are left out, since they ask for no work.
+    pub fn received_and_unspared(&self) -> (u64, u64) {
         let total = |counters: &ByLabel<Operation, Counter>| {
             let kinds = Operation::ALL.iter().copied();
             let kinds =
                 kinds.filter(|kind| !matches!(kind, Operation::Abandon | Operation::Unbind));
             kinds.map(|kind| counters[kind].get()).sum()
         };
-        (total(&self.operations), total(&self.upstream.operations))
+        let failed_reads =
+            self.searches[Outcome::Error].get() + self.compares[Outcome::Error].get();
+        let failed = failed_reads + self.failed_operations.get();
+        (total(&self.operations), total(&self.upstream.operations) + failed)
     }
 
     /// Returns the share of the clients' operations that the directory was spared, from 0 to 1.
     /// Returns `None` before the first.
     pub fn spared_share(&self) -> Option<f64> {
-        let (received, sent) = self.received_and_sent();
-        (received > 0).then(|| received.saturating_sub(sent) as f64 / received as f64)
+        let (received, unspared) = self.received_and_unspared();
+        (received > 0).then(|| received.saturating_sub(unspared) as f64 / received as f64)
     }
 
     /// Returns the main counts as `label=count` pairs on one line, which is logged at shutdown.

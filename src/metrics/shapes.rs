@@ -1,7 +1,6 @@
 //! The kinds of search and compare by which `ttldap stats` lists those that were not hits.
 
 use super::{CacheStatus, Operation};
-use crate::ldap::ber::Reader;
 use crate::ldap::{self, Compare, Search};
 
 /// A request without its values, and why it was not a hit. All of it is safe to show.
@@ -20,10 +19,7 @@ impl Shape {
     pub fn of(body: &[u8], cache_status: CacheStatus, control: Option<&str>) -> Option<Self> {
         let (operation, filter) = match Search::parse(body) {
             Ok(search) => (Operation::Search, ldap::shape(search.filter)),
-            Err(_) => {
-                let filter = Compare::parse(body).ok()?.filter();
-                (Operation::Compare, ldap::shape(Reader::new(&filter).element().ok()?))
-            }
+            Err(_) => (Operation::Compare, Compare::parse(body).ok()?.shape()),
         };
         Some(Self { filter, operation, cache_status, control: control.map(str::to_owned) })
     }

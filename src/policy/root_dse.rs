@@ -10,6 +10,9 @@ use crate::ldap::{Entry, Search, filter};
 /// `highestCommittedUSN`, `lastUSN`, `contextCSN` and `lastChangeNumber`, for example.
 const CLOCK_PARTS: [&str; 4] = ["time", "usn", "csn", "changenumber"];
 
+/// The stamps of the root DSE itself, which stand still while the data changes.
+const OWN_STAMPS: [&str; 2] = ["createtimestamp", "modifytimestamp"];
+
 /// Tells whether the answer to a search of the root DSE may be stored, if a setting asks for that.
 pub fn may_store(search: &Search) -> bool {
     !search.types_only && !filter::holds_password(search.filter)
@@ -28,7 +31,7 @@ pub fn lifetime(entry: &Entry) -> EntryLifetime {
 pub fn clock_in<'a>(entry: &Entry<'a>) -> Option<&'a [u8]> {
     entry.attributes().map(|attribute| attribute.name).find(|name| {
         let name = String::from_utf8_lossy(name).to_ascii_lowercase();
-        CLOCK_PARTS.iter().any(|part| name.contains(part))
+        CLOCK_PARTS.iter().any(|part| name.contains(part)) && !OWN_STAMPS.contains(&name.as_str())
     })
 }
 
@@ -43,7 +46,7 @@ mod tests {
         for name in ["currentTime", "highestCommittedUSN", "lastusn;userroot", "lastchangenumber"] {
             assert_eq!(of(name), EntryLifetime::Stated(Duration::ZERO), "{name}");
         }
-        for name in ["namingContexts", "supportedControl", "subschemaSubentry", "vendorVersion"] {
+        for name in ["namingContexts", "supportedControl", "subschemaSubentry", "modifyTimestamp"] {
             assert_eq!(of(name), EntryLifetime::Unstated, "{name}");
         }
     }

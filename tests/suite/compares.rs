@@ -116,6 +116,37 @@ fn a_compare_of_a_password_always_goes_to_the_directory_and_leaves_no_trace() {
 }
 
 #[test]
+fn an_alias_a_subtype_or_a_supertype_of_a_password_is_one_too() {
+    let global = "\
+        attributetype ( 1.2.3.1 NAME 'code' EQUALITY octetStringMatch \
+            SYNTAX 1.3.6.1.4.1.1466.115.121.1.40 )\n\
+        attributetype ( 1.2.3.2 NAME ( 'appPassword' 'pin' ) SUP code )\n\
+        attributetype ( 1.2.3.3 NAME 'doorCode' SUP userPassword )";
+    let access = "access to attrs=doorCode by * compare";
+    let slapd = Additions { global, access, ..Additions::default() }.start();
+    slapd.admin().succeed(&add_person("di", "extensibleObject", "pin: 1234; doorCode: 1234"));
+    let tap = Tap::start(slapd.port);
+    let site = Site { proxy: Proxy::start(&[&tap.url()], ""), tap, slapd };
+
+    for name in ["pin", "code", "doorCode"] {
+        assert!(!is_cached_with(&site, &compare(&person("di"), name, "1234"), TRUE), "{name}");
+    }
+    assert!(is_cached_with(&site, &compare(ANN, "sn", "old"), TRUE));
+}
+
+#[test]
+fn without_the_schema_only_compares_of_the_usual_attributes_are_cached() {
+    let global = "access to dn.base=cn=Subschema by * none\naccess to * by * read";
+    let slapd = Additions { global, ..Additions::default() }.start();
+    let tap = Tap::start(slapd.port);
+    let site = Site { proxy: Proxy::start(&[&tap.url()], ""), tap, slapd };
+
+    assert!(is_cached_with(&site, &is_member(ANN), FALSE));
+    assert!(is_cached_with(&site, &compare(ANN, "objectClass", "device"), FALSE));
+    assert!(!is_cached_with(&site, &compare(ANN, "sn", "old"), TRUE));
+}
+
+#[test]
 fn a_result_lives_no_longer_than_its_entry_states() {
     let site = Site::with(LONG_LIFETIMES);
     let mut admin = site.slapd.admin();

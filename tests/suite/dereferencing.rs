@@ -96,6 +96,32 @@ fn an_answer_lives_no_longer_than_its_shortest_lived_target() {
 }
 
 #[test]
+fn an_answer_with_a_dynamic_target_is_not_stored() {
+    let site = site_of(slapd(""), LONG_LIFETIMES);
+    site.slapd.admin().succeed(&add_person("dynamic", "dynamicObject", ""));
+    site.slapd.admin().succeed(&join(STAFF, &person("dynamic")));
+    assert!(shows(&site.assert_relayed_faithfully(&members("uid")), "dynamic"));
+}
+
+#[test]
+fn an_answer_is_not_stored_if_a_target_goes_before_its_lifetime_is_read() {
+    let site = site_of(slapd(""), LONG_LIFETIMES);
+    let mut admin = site.slapd.admin();
+    admin.succeed(&replace(ANN, "ttl", &["0"]));
+    site.tap.inject("staff", 1, Fault::Hold);
+    let mut client = site.proxy.client();
+    let id = client.send(&members("uid"));
+    site.tap.await_held(1);
+
+    // Another takes her place, so that the number of targets stays the same.
+    admin.succeed(&leave(STAFF, ANN));
+    admin.succeed(&join(STAFF, BOB));
+    site.tap.release();
+    assert!(shows(&client.answer(id), "ann"));
+    assert!(!shows(&client.ask(&members("uid")), "ann"));
+}
+
+#[test]
 fn a_dynamic_target_is_never_served_stale() {
     let mut slapd = slapd("");
     let proxy = Proxy::start(&[&slapd.url()], "[cache]\nmax_ttl = '200ms'\nstale_if_error = '1h'");

@@ -323,6 +323,20 @@ fn a_modify_that_makes_an_access_rule_hide_the_entry_drops_the_answers_that_hold
 }
 
 #[test]
+fn a_modify_that_makes_an_access_rule_show_the_entry_drops_an_empty_read_of_it() {
+    // The read then ends in success without the entry, as 389 DS's does for any hidden one.
+    let access = "access to filter=(title=hidden) attrs=objectClass by * none";
+    for route in ROUTES {
+        let slapd = Additions { access, ..Additions::default() }.start();
+        slapd.admin().succeed(&replace(ANN, "title", &["hidden"]));
+        let site = route.site(slapd, "");
+
+        let altered = [read(ANN).attributes("cn")];
+        route.check(&site, &replace(ANN, "title", &["shown"]), &altered, &[read(BOB)]);
+    }
+}
+
+#[test]
 fn a_modify_that_makes_an_access_rule_hide_an_attribute_drops_the_answers_that_use_it() {
     let access = "access to filter=(title=secret) attrs=sn by * none";
     for route in ROUTES {

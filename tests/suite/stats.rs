@@ -97,6 +97,18 @@ fn the_headline_is_the_share_of_all_operations_that_the_directory_was_spared() {
 }
 
 #[test]
+fn an_operation_that_fails_in_an_outage_is_not_spared() {
+    let mut slapd = Slapd::start();
+    let proxy = Proxy::start(&[&slapd.url()], ADMIN_SIDE);
+    slapd.kill();
+
+    for request in [lookup("ann"), compare(ANN, "sn", "old"), bind(ANN, PASSWORD), delete(ANN)] {
+        (0..20).for_each(|_| assert_eq!(proxy.client().ask(&request).code(), 52));
+    }
+    assert_eq!(proxy.metric("ttldap_spared_ratio"), 0.0);
+}
+
+#[test]
 fn a_bypass_for_a_control_names_it_if_it_is_an_oid() {
     let site = Site::with(&format!("{ADMIN_SIDE}[log]\naccess = 'stderr'"));
     site.ask(&lookup("ann").control(MANAGE_DSA_IT, false, None).control("1.2.3.4", false, None));
@@ -108,6 +120,7 @@ fn a_bypass_for_a_control_names_it_if_it_is_an_oid() {
         &table,
         &["(uid=?) with 1.2.3.4", &format!("compare (sn=?) with {PAGED}"), "with ?"],
     );
+    site.proxy.await_log(&format!("op=\"compare\" dn=\"{ANN}\" filter=\"(sn=?)\""), 1);
     site.proxy.await_log("result=\"success\" control=\"1.2.3.4\"", 1);
     site.proxy.await_log("result=\"unavailableCriticalExtension\" control=\"?\"", 1);
     assert!(!(table + &shown_to_anyone(&site)).contains("s3cret"));
@@ -141,6 +154,7 @@ fn only_the_socket_names_an_account_and_never_a_user_a_writer_or_a_failed_bind()
     log_in(&site, 20);
     for _ in 0..50 {
         site.proxy.client().bound_as(ANN).succeed(&read(ANN));
+        site.proxy.client().bound_as(ANN).succeed(&lookup("ann"));
         let mut mistaken = site.proxy.client();
         mistaken.ask(&bind("cn=s3cret", "wrong"));
         mistaken.succeed(&lookup("ann"));
@@ -157,6 +171,13 @@ fn only_the_socket_names_an_account_and_never_a_user_a_writer_or_a_failed_bind()
     }
     let shown = shown_to_anyone(&site);
     assert!(shown.contains("[[public]]") && !shown.contains("bob"), "{shown}");
+}
+
+#[test]
+fn an_administrator_is_not_suggested_for_listing() {
+    let site = Site::with(ADMIN_SIDE);
+    (0..20).for_each(|_| drop(site.proxy.admin().ask(&lookup("ann"))));
+    assert_has(&site.proxy.run(&["stats"]), &["Give them a read-only account"]);
 }
 
 #[test]

@@ -63,9 +63,9 @@ function showFigures({ spared, searches, cache, connections, invalidations }) {
 
   setChildren("figures", [
     figure("Directory spared", spared === null ? "none yet" : formatPercent(spared)),
-    figure("Hit ratio of searches", hitRatio),
+    figure("Search hit ratio", hitRatio),
     figure("Answers", formatNumber(cache.answers)),
-    figure(`Memory, of ${formatBytes(cache.max_bytes)}`, formatBytes(cache.bytes)),
+    figure(`Used of ${formatBytes(cache.max_bytes)}`, formatBytes(cache.bytes)),
     figure("Invalidations", formatNumber(total(invalidations))),
     figure("Clients", formatNumber(connections.open)),
   ]);
@@ -167,14 +167,14 @@ function showLegend() {
 }
 
 // Draws both plots. `history` has a sample for each second, oldest first. A sample has totals since
-// the proxy started: the searches by outcome, and the operations that were received and sent.
+// the proxy started: the searches by outcome, and the operations that were received and not spared.
 function showPlots(history) {
   // A rate has the counts under `keys` within one second.
   const ratesOf = (keys) => history.slice(1).map((sample, index) => Object.fromEntries(
     keys.map((key) => [key, sample[key] - history[index][key]]),
   ));
 
-  showSparedPlot(ratesOf(["received", "sent"]));
+  showSparedPlot(ratesOf(["received", "unspared"]));
   showLoadPlot(ratesOf(OUTCOMES));
 }
 
@@ -185,14 +185,14 @@ function showSparedPlot(rates) {
 
   let path = "";
   let isAfterGap = true;
-  for (const [index, { received, sent }] of rates.entries()) {
+  for (const [index, { received, unspared }] of rates.entries()) {
     if (!received) {
       isAfterGap = true;
       continue;
     }
 
     // "h0" is a line of no length, which makes a point between two gaps show as a dot.
-    const point = scale.point((100 * Math.max(received - sent, 0)) / received, index);
+    const point = scale.point((100 * Math.max(received - unspared, 0)) / received, index);
     path += isAfterGap ? `M${point}h0` : `L${point}`;
     isAfterGap = false;
   }

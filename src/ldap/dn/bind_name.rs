@@ -88,6 +88,13 @@ fn canonical_pair(ava: &Ava) -> (&str, String) {
     (name, ava.value.to_ascii_lowercase())
 }
 
+/// Returns the part of a bind name by which people call the account: `ann` for `uid=ann,…`,
+/// `ann@example.org` and `EXAMPLE\ann`. It ignores escapes, so it is only a guess.
+pub fn short_name(name: &[u8]) -> &[u8] {
+    let first = name.split(|byte| b",@".contains(byte)).next().unwrap_or_default();
+    first.rsplit(|byte| b"=\\".contains(byte)).next().unwrap_or_default().trim_ascii()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

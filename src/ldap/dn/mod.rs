@@ -18,7 +18,7 @@ mod parse;
 use unicode_normalization::UnicodeNormalization;
 
 use super::Scope;
-pub use bind_name::BindName;
+pub use bind_name::{BindName, short_name};
 use naming_type::NamingType;
 pub(super) use parse::take_hex_pair;
 

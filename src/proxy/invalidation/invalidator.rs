@@ -18,7 +18,7 @@ use super::observations::Observations;
 use super::reader::{EntryReader, READ_TIMEOUT};
 use super::repeats::Repeats;
 use super::resolution::Resolver;
-use super::schema::{Schema, SchemaSource};
+use super::schema::{Attribute, Schema, SchemaSource};
 use super::sharing::without_private_data;
 use super::table::{InvalidationTable, Note};
 use crate::cache::Partition;
@@ -142,6 +142,23 @@ impl Invalidator {
     pub async fn finish_pending(&self) {
         self.tasks.close();
         let _ = timeout(READ_TIMEOUT, self.tasks.wait()).await;
+    }
+
+    /// Tells whether the attribute `description` may stand for a password, as an alias, a subtype
+    /// or a supertype may. Unless the name is a usual one, that takes the directory's schema.
+    pub async fn may_be_secret(&self, description: &[u8]) -> bool {
+        let is_usual = |it: Attribute| {
+            it.is_identifying || it.lists_members || it.lists_groups || it.decides_lifetime
+        };
+
+        let mut schema = self.last_schema();
+        let mut attribute = schema.attribute(description);
+        if !attribute.is_known && !is_usual(attribute) {
+            schema = self.current_schema(READ_TIMEOUT).await;
+            attribute = schema.attribute(description);
+        }
+        !(attribute.is_known || is_usual(attribute))
+            || schema.with_subtypes(description).any(|it| it.is_secret)
     }
 
     /// Returns the directory's schema, and waits up to `max_wait` for it to be read if need be.

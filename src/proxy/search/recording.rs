@@ -15,7 +15,7 @@ use super::plan::Plan;
 use super::probe::Probes;
 use super::shared_fetch::{FetchOutcome, Leader, SharedFetches};
 use super::strip::{Stripper, Stripping};
-use super::targets::TargetReader;
+use super::targets::{TargetId, TargetReader};
 use crate::cache::{Answer, Content, Key, LifetimeSummary, SavedAnswer, Validator};
 use crate::clock::Time;
 use crate::ldap::{self, Entry, Frame, Messages, MessagesBuilder, Search, control, deref, op};
@@ -39,8 +39,8 @@ pub struct Recording<'a> {
     stripper: Stripper<'a>,
     /// What the entries so far say of their lifetimes.
     lifetimes: LifetimeSummary,
-    /// How many entries the dereference control has pulled in so far.
-    target_count: usize,
+    /// The entries that the dereference control has pulled in so far.
+    targets: Vec<TargetId>,
     /// Hashes the entries' names and change stamps (`entryCSN` or `modifyTimestamp`), if the rule
     /// has `revalidate`.
     validator: Option<Box<ValidatorBuilder>>,
@@ -86,7 +86,7 @@ impl<'a> Recording<'a> {
             earlier,
             stripper,
             lifetimes: LifetimeSummary { uses_dns_ttl: rule.dns_ttl, ..LifetimeSummary::default() },
-            target_count: 0,
+            targets: Vec::new(),
             // The change stamps of the answer's own entries say nothing of those that they name.
             validator: (rule.revalidate && !plan.dereferences).then(Box::default),
             equivalent_searches: Vec::new(),
@@ -180,13 +180,13 @@ impl<'a> Recording<'a> {
     /// Reads the lifetimes of the entries that the dereference control has pulled in, if there are
     /// any. It must follow the last response, and the caller must hold none of the pool's permits.
     pub async fn read_target_lifetimes(&mut self) {
-        if self.target_count == 0 || !self.is_running() {
+        if self.targets.is_empty() || !self.is_running() {
             return;
         }
 
         let reader = &self.recorder.target_reader;
         let reading =
-            reader.add_lifetimes(self.search, &self.plan.pool, self.target_count, self.lifetimes);
+            reader.add_lifetimes(self.search, &self.plan.pool, &self.targets, self.lifetimes);
         match Box::pin(reading).await {
             Some(lifetimes) => self.lifetimes = lifetimes,
             None => self.stop(MissReason::Unreadable),
@@ -300,9 +300,10 @@ impl<'a> Recording<'a> {
                 propagation::equivalent_searches(self.search, unique_attributes, entry);
         }
 
-        if self.plan.dereferences {
+        if self.plan.dereferences && self.is_running() {
+            let reader = &self.recorder.target_reader;
             match deref::targets_of(entry) {
-                Ok(targets) => self.target_count += targets.len(),
+                Ok(targets) => self.targets.extend(targets.iter().map(|it| reader.id_of(it))),
                 Err(_) => self.stop_as_uncacheable(MissReason::Unreadable),
             }
         }

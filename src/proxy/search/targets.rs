@@ -5,6 +5,8 @@
 //! the client's own control would alter its answer: 389 DS leaves out a target of which no
 //! requested attribute is readable, and OpenLDAP refuses a name that its schema lacks.
 
+use std::collections::HashSet;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,16 +28,25 @@ const REFUSAL_LIFETIME: Duration = Duration::from_secs(10);
 pub struct TargetReader {
     /// When each of the [`LIFETIME_ATTRIBUTES`] was last refused.
     refused_at: [AtomicTime; LIFETIME_ATTRIBUTES.len()],
+    hasher: std::hash::RandomState,
 }
 
+/// The hash of a target's name, as the server spelled it.
+pub(super) type TargetId = u64;
+
 impl TargetReader {
-    /// Returns `lifetimes` with those of the targets of `search` added. Its answer has had
-    /// `target_count` of them. Returns `None` if the directory does not tell.
+    /// Returns what tells `target` from others.
+    pub(super) fn id_of(&self, target: &Entry) -> TargetId {
+        self.hasher.hash_one(target.dn)
+    }
+
+    /// Returns `lifetimes` with those of the targets of `search` added. Returns `None` if the
+    /// directory does not tell that of each of the `targets` that the answer has had.
     pub(super) async fn add_lifetimes(
         &self,
         search: &Search<'_>,
         pool: &Arc<Pool>,
-        target_count: usize,
+        targets: &[TargetId],
         lifetimes: LifetimeSummary,
     ) -> Option<LifetimeSummary> {
         let dereference = DerefRequest::among(search.controls).ok()??;
@@ -48,8 +59,9 @@ impl TargetReader {
             }
 
             let request = dereference.put_into(&bare_search, &LIFETIME_ATTRIBUTES[first..]);
-            let mut tally = Tally { lifetimes, target_count: 0, is_malformed: false };
-            let done = pool.read(&request, |body| tally.add(body)).await.ok()?;
+            let mut tally =
+                Tally { lifetimes, unseen: targets.iter().copied().collect(), is_malformed: false };
+            let done = pool.read(&request, |body| tally.add(body, self)).await.ok()?;
             if ldap::has_code(done.body(), ResultCode::ProtocolError) {
                 refused.push(refused_at);
                 continue;
@@ -62,9 +74,8 @@ impl TargetReader {
             for refused_at in refused {
                 refused_at.advance(Time::now());
             }
-            // A target that shows none of the attributes may have been left out.
-            tally.lifetimes.has_unstated |= tally.target_count < target_count;
-            return Some(tally.lifetimes);
+            // A target may have gone between the two searches, and its lifetime with it.
+            return tally.unseen.is_empty().then_some(tally.lifetimes);
         }
         None
     }
@@ -73,21 +84,27 @@ impl TargetReader {
 /// What the responses to the second search have shown so far.
 struct Tally {
     lifetimes: LifetimeSummary,
-    target_count: usize,
+    /// The answer's targets that have not come again yet.
+    unseen: HashSet<TargetId>,
     is_malformed: bool,
 }
 
 impl Tally {
-    fn add(&mut self, body: &[u8]) {
+    fn add(&mut self, body: &[u8], reader: &TargetReader) {
         let Ok(entry) = Entry::parse(body) else { return };
         let Ok(targets) = deref::targets_of(&entry) else {
             self.is_malformed = true;
             return;
         };
 
-        self.target_count += targets.len();
         for target in targets {
-            EntryLifetime::of(&target, false).add_target_to(&mut self.lifetimes);
+            self.unseen.remove(&reader.id_of(&target));
+            let lifetime = match EntryLifetime::of(&target, false) {
+                // Through this control, OpenLDAP shows the time that was granted, not what is left.
+                EntryLifetime::Dynamic(_) => EntryLifetime::Dynamic(Duration::ZERO),
+                lifetime => lifetime,
+            };
+            lifetime.add_target_to(&mut self.lifetimes);
         }
     }
 }

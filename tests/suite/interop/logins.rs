@@ -147,6 +147,8 @@ fn compares_the_schema_and_a_root_dse_without_a_clock_are_cached() {
         ] {
             assert!(site.is_cached(&request), "{kind:?}: {request:?}");
         }
-        assert_eq!(site.is_cached(&read("")), kind != Kind::Samba, "{kind:?}");
+        for root_dse in [read(""), read("").attributes("* +")] {
+            assert_eq!(site.is_cached(&root_dse), kind != Kind::Samba, "{kind:?}: {root_dse:?}");
+        }
     }
 }

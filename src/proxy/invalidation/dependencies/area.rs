@@ -16,13 +16,22 @@ pub struct Area {
     may_leave_scope: bool,
     /// Whether the answer is `noSuchObject`, whose matched DN moves when an ancestor comes or goes.
     is_base_missing: bool,
+    /// Whether the answer is an empty success for the base alone, which some servers give for an
+    /// entry that they hide.
+    may_be_base_hidden: bool,
 }
 
 impl Area {
     /// Returns the area as far as the request alone tells.
     pub fn of_request(search: &Search) -> Self {
         let base = Dn::parse(search.base).as_ref().map(path_to);
-        Self { base, scope: search.scope, may_leave_scope: false, is_base_missing: false }
+        Self {
+            base,
+            scope: search.scope,
+            may_leave_scope: false,
+            is_base_missing: false,
+            may_be_base_hidden: false,
+        }
     }
 
     /// Returns the area of the answer `content`.
@@ -32,7 +41,8 @@ impl Area {
         let is_base_missing =
             is_empty && content.messages.bodies().last().is_some_and(is_no_such_object);
 
-        let mut area = Self { is_base_missing, ..Self::of_request(search) };
+        let may_be_base_hidden = is_empty && search.scope == Scope::Base;
+        let mut area = Self { is_base_missing, may_be_base_hidden, ..Self::of_request(search) };
         let Some((base, scope)) = area.bounds().filter(|_| search.follows_aliases) else {
             return area;
         };
@@ -94,7 +104,8 @@ impl Area {
             (Some(names), Some(name)) => names.contains(&name),
             _ => true,
         };
-        let was_and_is_visible = is_visible && !self.is_base_missing && self.base.is_some();
+        let was_visible = !self.is_base_missing && !self.may_be_base_hidden && self.base.is_some();
+        let was_and_is_visible = was_visible && is_visible;
         may_be_base
             && (change.event != Event::Modified || (change.may_alter_access && !was_and_is_visible))
     }

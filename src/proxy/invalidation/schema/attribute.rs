@@ -60,7 +60,8 @@ pub struct Attribute {
     pub is_login_stamp: bool,
     /// Whether its values change while its entry does not.
     pub is_volatile: bool,
-    /// Whether nothing that is derived from its values may go to Redis.
+    /// Whether one of its names, or of its supertypes', suggests a password. Nothing that is
+    /// derived from its values then goes to Redis, and no compare of it is cached.
     pub is_secret: bool,
 }
 
@@ -110,7 +111,7 @@ impl Attribute {
         let equality = chain.iter().find_map(|member| member.equality.as_deref());
         let by_syntax = matching_of(syntax.unwrap_or_default(), equality);
         let is_secret = by_syntax != Matching::Name
-            && own.names.iter().any(|name| has_secret_name(name.as_bytes()));
+            && chain.iter().flat_map(|it| &it.names).any(|name| has_secret_name(name.as_bytes()));
 
         let matching = if is(&["objectclass"]) {
             Matching::Class

@@ -1,8 +1,8 @@
 //! Reads the directory's schema when a change needs it, and keeps it.
 //!
-//! Only invalidation needs the schema, so it is first read for the first change, or when a watch
-//! starts. That change waits for it. A write also waits for a later read, since without a feed
-//! nothing tells of new definitions.
+//! It is first read for the first change, when a watch starts, or for a compare of an unusual
+//! attribute, and each of those waits for it. A write also waits for a later read, since without a
+//! feed nothing tells of new definitions.
 
 use std::sync::Arc;
 use std::time::Duration;

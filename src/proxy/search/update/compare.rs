@@ -15,7 +15,7 @@ use super::{Updater, hand_out};
 use crate::cache::{Answer, Content, Key, LifetimeSummary};
 use crate::clock::Time;
 use crate::ldap::{self, Compare, Frame, Messages, MessagesBuilder, ResultCode, Search, op};
-use crate::metrics::{CacheStatus, MissReason};
+use crate::metrics::{BypassReason, CacheStatus, MissReason};
 use crate::policy;
 use crate::proxy::search::plan::Plan;
 use crate::proxy::search::reply::{Delivery, Reply};
@@ -65,12 +65,12 @@ impl Updater {
                     shared_fetches.note_cacheable(&plan.key);
                     hand_out(answer, leader, reply);
                 }
-                Err(reason) => {
+                Err(cache_status) => {
                     shared_fetches.note_uncacheable(&plan.key);
                     if earlier.is_some() && !policy::is_transient_error(response.body()) {
                         cache.remove(&plan.key);
                     }
-                    reply.set_status(CacheStatus::Miss(reason));
+                    reply.set_status(cache_status);
                     let messages = messages_of(&response);
                     reply.send(Delivery::Part { messages, permit: None, is_last: true });
                 }
@@ -79,7 +79,7 @@ impl Updater {
         })
     }
 
-    /// Makes an answer of the `response` to `compare`, or says why it may not be stored.
+    /// Makes an answer of the `response` to `compare`, or says how it counts if it is not stored.
     async fn answer_of(
         &self,
         compare: Compare<'_>,
@@ -87,24 +87,27 @@ impl Updater {
         response: &Frame,
         requested_at: Time,
         reply: &Reply,
-    ) -> Result<Arc<Answer>, MissReason> {
+    ) -> Result<Arc<Answer>, CacheStatus> {
         let is_true = ldap::has_code(response.body(), ResultCode::CompareTrue);
         let is_false = ldap::has_code(response.body(), ResultCode::CompareFalse);
         if response.op() != op::response_to(op::COMPARE) || !(is_true || is_false) {
-            return Err(MissReason::Incomplete);
+            return Err(CacheStatus::Miss(MissReason::Incomplete));
         }
         let messages = messages_of(response);
         if messages.size() > self.recorder.cache.largest_answer {
-            return Err(MissReason::TooLarge);
+            return Err(CacheStatus::Miss(MissReason::TooLarge));
+        }
+        if self.recorder.cache.invalidator.may_be_secret(compare.attribute).await {
+            return Err(CacheStatus::Bypass(BypassReason::Password));
         }
 
         // This follows the compare, so a write that alters the lifetime is seen by one of the two.
-        let read = self.read_entry(compare, plan, reply).await?;
+        let read = self.read_entry(compare, plan, reply).await.map_err(CacheStatus::Miss)?;
 
         // Like its equivalent search, a compare that is false has found no entry.
         let lifetimes = LifetimeSummary { entry_count: is_true.into(), ..read.content.lifetimes };
         if plan.lifetime(&lifetimes).is_zero() {
-            return Err(MissReason::ZeroLifetime);
+            return Err(CacheStatus::Miss(MissReason::ZeroLifetime));
         }
         let content = Content {
             messages,
