@@ -308,7 +308,7 @@ impl OwnConnection {
 
         if matches!(pending.op, op::SEARCH | op::COMPARE) {
             self.pending.remove(&target);
-            self.session.note_unfinished();
+            self.session.note_unfinished(target);
             self.transport.relay(request);
         } else {
             pending.is_abandoned = true;
@@ -320,7 +320,7 @@ impl OwnConnection {
     pub fn abandon_all(&mut self, free_id: MessageId) {
         let pending = std::mem::take(&mut self.pending);
         for target in pending.into_keys() {
-            self.session.note_unfinished();
+            self.session.note_unfinished(target);
             self.transport.relay(&Frame::new(free_id, &build::abandon(target)));
         }
     }
@@ -438,7 +438,7 @@ impl OwnConnection {
             return (!pending.is_abandoned).then_some(Response::Other(frame));
         }
         // The client may have used an abandoned search's ID again, and this may be its late result.
-        if !pending.is_ended_by(frame.body(), self.session.has_unfinished()) {
+        if !pending.is_ended_by(frame.body(), self.session.may_be_unfinished(frame.id)) {
             return None;
         }
 
@@ -478,8 +478,7 @@ impl OwnConnection {
         // The server has completed or abandoned all that came before a bind (RFC 4511, 4.2.1).
         if !self.pending.is_empty() {
             self.invalidate_for_unanswered_writes();
-            self.session.note_unfinished();
-            self.pending.clear();
+            self.pending.drain().for_each(|(id, _)| self.session.note_unfinished(id));
         }
 
         let PendingBind { claimed, writer, .. } = self.pending_bind.take()?;

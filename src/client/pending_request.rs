@@ -38,16 +38,18 @@ impl PendingRequest {
     /// Tells whether this final `response` can be the one to this request. It must be of the
     /// matching kind, or an extended response, with which Samba refuses a critical control.
     ///
-    /// A bind ends with an extended response only if that is such a refusal, and cannot be an
-    /// unfinished request's. Its real response could otherwise be taken for that of the next bind.
-    pub fn is_ended_by(&self, response: &[u8], has_unfinished_requests: bool) -> bool {
-        match response.first() {
-            Some(&op::EXTENDED_RESPONSE) if self.op == op::BIND => {
-                ldap::has_code(response, ResultCode::UnavailableCriticalExtension)
-                    && !has_unfinished_requests
-            }
-            Some(&op::EXTENDED_RESPONSE) => true,
-            tag => tag == Some(&op::response_to(self.op)),
+    /// With `is_id_reused`, such a refusal may be an abandoned request's. It then ends no bind and
+    /// no write, whose real result would be missed.
+    pub fn is_ended_by(&self, response: &[u8], is_id_reused: bool) -> bool {
+        let is_matching = response.first() == Some(&op::response_to(self.op));
+        if response.first() != Some(&op::EXTENDED_RESPONSE) {
+            return is_matching;
         }
+
+        let is_bind = self.op == op::BIND;
+        if ldap::has_code(response, ResultCode::UnavailableCriticalExtension) {
+            return !(is_id_reused && (is_bind || self.is_write));
+        }
+        !is_bind
     }
 }

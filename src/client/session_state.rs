@@ -6,7 +6,7 @@
 
 use crate::ldap::control::{self, Controls};
 use crate::ldap::paging::Page;
-use crate::ldap::{self, Bind, Credentials, Extended, ExtendedRequest, ResultCode};
+use crate::ldap::{self, Bind, Credentials, Extended, ExtendedRequest, MessageId, ResultCode};
 use crate::ldap::{op, password_policy};
 use crate::policy;
 
@@ -15,8 +15,9 @@ use crate::policy;
 pub struct SessionState {
     /// Whether it has carried something whose effect is lasting or not known.
     is_unknown: bool,
-    /// Whether a request was given up before its final response.
-    has_unfinished: bool,
+    /// The lowest and the highest ID of the requests that were given up before their final
+    /// responses, if there are any.
+    unfinished_ids: Option<(MessageId, MessageId)>,
     /// How many paged searches wait for their next page to be asked for.
     open_paged_searches: u32,
 }
@@ -35,12 +36,12 @@ pub enum Paging {
 impl SessionState {
     /// Tells whether the connection holds no state, once its requests have been answered.
     pub fn is_empty(&self) -> bool {
-        !self.is_unknown && !self.has_unfinished && self.open_paged_searches == 0
+        !self.is_unknown && self.unfinished_ids.is_none() && self.open_paged_searches == 0
     }
 
-    /// Tells whether responses may still come to a request that is no longer tracked.
-    pub fn has_unfinished(&self) -> bool {
-        self.has_unfinished
+    /// Tells whether a request that is no longer tracked may still be answered under this `id`.
+    pub fn may_be_unfinished(&self, id: MessageId) -> bool {
+        self.unfinished_ids.is_some_and(|(lowest, highest)| (lowest..=highest).contains(&id))
     }
 
     /// Notes the request in `body`. The result must be given to [`Self::note_result`].
@@ -86,9 +87,10 @@ impl SessionState {
         }
     }
 
-    /// Notes that a request will get no final response, so that its remains may come at any time.
-    pub fn note_unfinished(&mut self) {
-        self.has_unfinished = true;
+    /// Notes that the request `id` is given up, so that its responses may come at any time.
+    pub fn note_unfinished(&mut self, id: MessageId) {
+        let (lowest, highest) = self.unfinished_ids.unwrap_or((id, id));
+        self.unfinished_ids = Some((lowest.min(id), highest.max(id)));
     }
 }
 

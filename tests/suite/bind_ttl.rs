@@ -222,6 +222,16 @@ fn the_accounts_own_change_of_password_and_the_invalidate_command_end_it() {
 }
 
 #[test]
+fn the_accounts_own_change_of_password_ends_it_even_if_the_result_is_lost() {
+    let site = Site::with(&bob_for("1h"));
+    let mut client = site.proxy.client().bound_as(BOB);
+    site.tap.inject("changed", 1, Fault::CutAfter(0));
+    client.send(&password_modify(None, "changed"));
+    client.notice();
+    assert_eq!(try_bind(&site, &bind(BOB, PASSWORD)), REFUSED);
+}
+
+#[test]
 fn an_acceptance_that_a_write_has_overtaken_is_not_kept() {
     let site = Site::with(&bob_for("1h"));
     let mut admin = site.proxy.admin();

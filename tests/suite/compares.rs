@@ -121,14 +121,19 @@ fn an_alias_a_subtype_or_a_supertype_of_a_password_is_one_too() {
         attributetype ( 1.2.3.1 NAME 'code' EQUALITY octetStringMatch \
             SYNTAX 1.3.6.1.4.1.1466.115.121.1.40 )\n\
         attributetype ( 1.2.3.2 NAME ( 'appPassword' 'pin' ) SUP code )\n\
-        attributetype ( 1.2.3.3 NAME 'doorCode' SUP userPassword )";
+        attributetype ( 1.2.3.3 NAME 'doorCode' SUP userPassword )\n\
+        attributetype ( 1.2.3.4 NAME 'mailPassword' SUP mail )";
     let access = "access to attrs=doorCode by * compare";
     let slapd = Additions { global, access, ..Additions::default() }.start();
-    slapd.admin().succeed(&add_person("di", "extensibleObject", "pin: 1234; doorCode: 1234"));
+    slapd.admin().succeed(&add_person(
+        "di",
+        "extensibleObject",
+        "pin: 1234; doorCode: 1234; mailPassword: 1234",
+    ));
     let tap = Tap::start(slapd.port);
     let site = Site { proxy: Proxy::start(&[&tap.url()], ""), tap, slapd };
 
-    for name in ["pin", "code", "doorCode"] {
+    for name in ["mail", "pin", "code", "doorCode"] {
         assert!(!is_cached_with(&site, &compare(&person("di"), name, "1234"), TRUE), "{name}");
     }
     assert!(is_cached_with(&site, &compare(ANN, "sn", "old"), TRUE));

@@ -143,7 +143,9 @@ fn a_client_whose_bind_cannot_be_repeated_gets_hits_until_it_needs_the_directory
         assert_eq!(client.notice().code(), 52);
     }
 
-    let binds = site.tap.requests(tag::BIND_REQUEST);
+    // The delete has started a read of the schema, which binds anonymously.
+    let mut binds = site.tap.requests(tag::BIND_REQUEST);
+    binds.retain(|seen| seen.body != bind("", "").body());
     assert_eq!(binds.len(), 4, "the old password is tried once");
     assert!(binds.iter().all(|seen| seen.body == bind(BOB, PASSWORD).body()));
 }

@@ -18,7 +18,7 @@ use super::observations::Observations;
 use super::reader::{EntryReader, READ_TIMEOUT};
 use super::repeats::Repeats;
 use super::resolution::Resolver;
-use super::schema::{Attribute, Schema, SchemaSource};
+use super::schema::{Schema, SchemaSource};
 use super::sharing::without_private_data;
 use super::table::{InvalidationTable, Note};
 use crate::cache::Partition;
@@ -145,19 +145,17 @@ impl Invalidator {
     }
 
     /// Tells whether the attribute `description` may stand for a password, as an alias, a subtype
-    /// or a supertype may. Unless the name is a usual one, that takes the directory's schema.
+    /// or a supertype may. Without the directory's schema, any may but the usual ones.
     pub async fn may_be_secret(&self, description: &[u8]) -> bool {
-        let is_usual = |it: Attribute| {
-            it.is_identifying || it.lists_members || it.lists_groups || it.decides_lifetime
-        };
-
-        let mut schema = self.last_schema();
-        let mut attribute = schema.attribute(description);
-        if !attribute.is_known && !is_usual(attribute) {
-            schema = self.current_schema(READ_TIMEOUT).await;
-            attribute = schema.attribute(description);
+        // Most compares are of these, whose values are DNs or classes, so they need no schema.
+        let attribute = self.last_schema().attribute(description);
+        if attribute.lists_members || attribute.lists_groups || attribute.decides_lifetime {
+            return false;
         }
-        !(attribute.is_known || is_usual(attribute))
+
+        let schema = self.current_schema(READ_TIMEOUT).await;
+        let attribute = schema.attribute(description);
+        !(attribute.is_known || attribute.is_identifying)
             || schema.with_subtypes(description).any(|it| it.is_secret)
     }
 
@@ -237,7 +235,8 @@ impl Invalidator {
                 Extent::Everything | Extent::Removal,
                 WideCause::Definition | WideCause::UnknownOperation | WideCause::UnknownOutcome
             )
-        ) || matches!(cause, Cause::Command);
+        ) || matches!(cause, Cause::Command)
+            || resolver.may_move_account(change);
         if may_alter_definitions && let Some(source) = &settings.schema {
             source.cache.mark_outdated();
         }

@@ -78,6 +78,21 @@ impl Resolver<'_> {
         self.accounts.iter().filter(is_altered).map(|&(partition, _)| partition)
     }
 
+    /// Tells whether a bind name that is no DN may stand for another entry after `change`.
+    pub fn may_move_account(&self, change: &Change) -> bool {
+        let found = &self.schema.account_entries;
+        let moves_one = |entry: &EntryChange| {
+            found.iter().any(|&(_, name)| entry.subject.name() == Some(name))
+                && (entry.event != Event::Modified
+                    || entry.changed_attributes(self.schema).any(|it| it.is_identifying))
+        };
+        match change {
+            Change::Narrow { entries, .. } => entries.iter().any(moves_one),
+            Change::Wide(Extent::Removal, _) => !found.is_empty(),
+            _ => false,
+        }
+    }
+
     /// Lists the accounts whose entry may have this `name`.
     pub fn accounts_named(&self, name: NameHash) -> impl Iterator<Item = Partition> {
         let accounts = self.accounts.iter().filter(move |(_, own)| own.is_none_or(|it| it == name));

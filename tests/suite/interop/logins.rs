@@ -21,6 +21,11 @@ impl LoginSite {
     fn start(kind: Kind, prefix: &str) -> Self {
         let directory = Directory::open(kind);
         let account = add_login(&directory, &format!("{prefix}-app"));
+        Self::of(directory, account, prefix)
+    }
+
+    /// Does the same for an `account` that exists.
+    fn of(directory: Directory, account: [String; 2], prefix: &str) -> Self {
         let user = add_login(&directory, &format!("{prefix}-user"));
 
         let password_file = tempfile::NamedTempFile::new().unwrap();
@@ -111,6 +116,42 @@ fn a_bind_with_an_unknown_critical_control_gets_the_directorys_refusal() {
         assert_eq!(client.ask(&request), direct, "{:?}", site.directory.kind);
         client.succeed(&bind(&site.user[0], &site.user[1]));
     }
+}
+
+#[test]
+#[ignore = "scripts/interop runs it"]
+fn sambas_refusal_of_an_abandoned_search_is_not_taken_for_the_result_of_a_write() {
+    let site = LoginSite::start(Kind::Samba, "abandon");
+    let description = read(&site.user[0]).attributes("description");
+    assert!(site.is_cached(&description));
+
+    let mut admin = log_in(site.proxy.port, &site.directory.admin);
+    let refused = description.clone().control("1.2.3.4", true, None);
+    let write = replace(&site.user[0], "description", &["new"]);
+    let requests = [(5, refused), (6, abandon(5)), (5, write)];
+    admin.write(&requests.map(|(id, request)| ber::message(id, &request.body())).concat());
+    assert_eq!(admin.answer(5).code(), 0);
+
+    let answer = log_in(site.proxy.port, &site.account).ask(&description);
+    assert_eq!(answer.values("description"), ["new"]);
+    assert_eq!(admin.ask(&bind("", "").control("1.2.3.4", true, None)).code(), 12);
+}
+
+#[test]
+#[ignore = "scripts/interop runs it"]
+fn bind_ttl_follows_an_account_whose_bind_name_is_no_dn_when_its_entry_is_renamed() {
+    let directory = Directory::open(Kind::Samba);
+    let [dn, password] = add_login(&directory, "moving");
+    directory.admin().succeed(&replace(&dn, "userPrincipalName", &["moving@example.org"]));
+    let site = LoginSite::of(directory, ["moving@example.org".to_owned(), password], "moving");
+
+    let mut admin = log_in(site.proxy.port, &site.directory.admin);
+    admin.succeed(&replace(&site.user[0], "description", &["new"]));
+    admin.succeed(&rename(&dn, "cn=moved"));
+    drop(log_in(site.proxy.port, &site.account));
+
+    admin.succeed(&delete(&format!("cn=moved,{}", site.directory.people)));
+    assert_eq!(site.proxy.client().ask(&bind(&site.account[0], &site.account[1])).code(), 49);
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! Reads the directory's schema when a change needs it, and keeps it.
 //!
-//! It is first read for the first change, when a watch starts, or for a compare of an unusual
-//! attribute, and each of those waits for it. A write also waits for a later read, since without a
-//! feed nothing tells of new definitions.
+//! It is first read for the first change, when a watch starts, or for a compare that may be one
+//! of a password, and each of those waits for it. A write also waits for a later read, since
+//! without a feed nothing tells of new definitions.
 
 use std::sync::Arc;
 use std::time::Duration;

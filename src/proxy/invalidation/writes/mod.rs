@@ -27,7 +27,7 @@ use crate::proxy::partitions::Partitions;
 use crate::upstream::{ServerId, Servers};
 use describe::{Describer, EntryBefore};
 pub use outcome::WriteOutcome;
-use request::Operation;
+use request::{Operation, PasswordOwner};
 pub use request::{Write, is_empty_modify_in_transaction};
 pub use writers::{Writer, Writers};
 
@@ -138,7 +138,13 @@ impl WriteInvalidator {
             _ => Duration::ZERO,
         };
 
-        let change = match write.entry.clone() {
+        let entry = match write.operation {
+            Operation::SetPassword(PasswordOwner::Client) => {
+                writer.name().filter(|_| !writer.is_anonymous()).and_then(Dn::parse_leniently)
+            }
+            _ => write.entry.clone(),
+        };
+        let change = match entry {
             _ if counts_in_full => {
                 write.wide_change(&self.invalidator.last_schema(), WideCause::UnknownOutcome)
             }
