@@ -2,7 +2,7 @@
 //!
 //! The client's task asks the [`Router`], which serves a hit at once. For a miss it returns a
 //! [`Job`], which runs in a task of its own: it joins a fetch of the same search or starts one,
-//! records the responses as they pass, and sends them back through a [`Reply`].
+//! records the responses as they pass, and sends them back through a [`reply::Reply`].
 //!
 //! The modules are listed from the top down, and each imports only from those below it.
 
