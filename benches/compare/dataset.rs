@@ -20,9 +20,14 @@ pub fn user_lookup(n: usize) -> Request {
     search(SUFFIX, &format!("(uid=user{n:05})")).attributes(ATTRIBUTES)
 }
 
+/// Returns the DN of user `n`.
+pub fn user_dn(n: usize) -> String {
+    person(&format!("user{n:05}"))
+}
+
 /// Builds a write that changes the answer to `user_lookup(n)`.
 pub fn set_shell(n: usize, shell: &str) -> Request {
-    replace(&person(&format!("user{n:05}")), "loginShell", &[shell])
+    replace(&user_dn(n), "loginShell", &[shell])
 }
 
 /// Builds 2,000 lookups, spread over the users.

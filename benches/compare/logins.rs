@@ -6,12 +6,12 @@
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use crate::dataset::{user_lookup, users_ldif};
+use crate::dataset::{user_dn, user_lookup, users_ldif};
 use crate::directory::Directory;
 use crate::load::{ROUND, Sample, compare, p99};
 use crate::process::cpu_time;
 use crate::server::{PKI, Server};
-use crate::support::request::{bind, person, unbind};
+use crate::support::request::{bind, unbind};
 use crate::support::{Answer, Client, PASSWORD, command, run as run_command};
 
 /// How many clients log in at once.
@@ -33,7 +33,7 @@ pub fn run(_: &Directory) {
         let settings = format!(
             "ca_file = '{ca_file}'\n{upstream_keys}\n[cache]\ndefault_ttl = '1h'\n\
              [[public]]\ndn = '{}'\npassword_file = '{}'\n{account_keys}\n",
-            user(USERS),
+            user_dn(USERS),
             password_file.path().display()
         );
         Server::ttldap(slapd, &settings)
@@ -99,15 +99,11 @@ fn measure(server: &Server, directory: &Server, expected: &[Answer]) -> Sample {
 /// Logs user `n` in at `server`, which must give the `expected` answer to the lookup.
 fn log_in(server: &Server, n: usize, expected: &Answer) {
     let mut client = Client::connect(server.tls_port.unwrap()).secured(&PKI);
-    client.succeed(&bind(&user(USERS), PASSWORD));
+    client.succeed(&bind(&user_dn(USERS), PASSWORD));
     assert_eq!(&client.ask(&user_lookup(n)), expected, "{}", server.name);
-    client.succeed(&bind(&user(n), PASSWORD));
+    client.succeed(&bind(&user_dn(n), PASSWORD));
 
     // The server closes first, so that the generator does not run out of ports.
     client.send(&unbind());
     assert!(client.is_closed());
-}
-
-fn user(n: usize) -> String {
-    person(&format!("user{n:05}"))
 }

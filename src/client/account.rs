@@ -17,7 +17,6 @@ use crate::proxy::Generation;
 use crate::upstream::Pool;
 
 /// A public account as which a client has bound, or is about to.
-#[derive(Clone)]
 pub(super) struct HeldAccount {
     pub partition: Partition,
     /// The latest generation that has this account and the directory that checked the bind.

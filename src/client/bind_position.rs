@@ -34,8 +34,8 @@ impl Client {
         let needs_login =
             self.binds.has_login && !repeats_first_login && claimed.partition().is_none();
         self.own_connection.take_if(|connection| {
-            (needs_login && !connection.has_login())
-                || (connection.has_foreign_identity() && !is_ordinary_bind(request))
+            (needs_login && !connection.binds().has_login)
+                || (connection.binds().has_foreign_identity && !is_ordinary_bind(request))
         });
 
         let mut connection = match self.own_connection.take() {

@@ -57,7 +57,7 @@ impl Client {
         // The directory must hear of it, to drop the identity that it has for the connection. But a
         // connection that is kept for the next bind need not.
         if self.generation.upstreams.bind_pool.is_none()
-            && self.own_connection.as_ref().is_some_and(|connection| connection.has_carried_bind())
+            && self.own_connection.as_ref().is_some_and(|connection| connection.binds().has_any)
         {
             return self.forward_bind(request, Identity::ANONYMOUS, now);
         }
@@ -190,7 +190,7 @@ impl Client {
         self.binds.pending = None;
 
         let Some(connection) = self.own_connection.take() else { return };
-        if connection.has_carried_bind() {
+        if connection.binds().has_any {
             self.binds.reserved_connection = Some(connection);
         }
     }

@@ -55,7 +55,7 @@ impl Client {
         {
             return Ok(());
         }
-        if let (Some(bind), Some(claimed)) = (&bind, connection.claimed_identity()) {
+        if let (Some(bind), Some(claimed)) = (&bind, connection.binds().claimed_identity()) {
             self.report_forwarded_bind(bind.id, claimed);
         }
 

@@ -152,7 +152,7 @@ impl Client {
     /// once it had passed, the timer would fire again and again.
     #[inline]
     fn bind_deadline(&self) -> Option<Time> {
-        let deadline = self.own_connection.as_ref()?.bind_deadline()?;
+        let deadline = self.own_connection.as_ref()?.binds().deadline()?;
         self.can_queue_responses().then_some(deadline)
     }
 

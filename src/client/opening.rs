@@ -23,16 +23,6 @@ pub enum Opening {
 }
 
 impl Opening {
-    /// Tells whether the connection will have had a bind that the directory accepted, and that was
-    /// not anonymous.
-    pub fn has_login(&self) -> bool {
-        match self {
-            Self::Unbound | Self::Anonymous => false,
-            Self::Account { .. } => true,
-            Self::Reused(connection) => connection.has_login,
-        }
-    }
-
     /// Gets the connection. With `has_stale_answer`, it does not wait long for servers that are
     /// known to be down.
     pub async fn open(

@@ -12,6 +12,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use super::carried_binds::CarriedBinds;
 use super::identity::Identity;
 use super::opening::Opening;
 use super::pending_request::PendingRequest;
@@ -19,13 +20,11 @@ use super::session_state::SessionState;
 use super::transport::Transport;
 use super::write_holds::WriteHolds;
 use crate::clock::Time;
-use crate::ldap::{
-    self, Bind, Credentials, Frame, MessageId, ResultCode, UNSOLICITED_ID, build, op,
-};
+use crate::ldap::{self, Frame, MessageId, UNSOLICITED_ID, build, op};
 use crate::metrics::Outcome;
 use crate::net::MessageStream;
 use crate::proxy::Generation;
-use crate::proxy::invalidation::{Write, WriteOutcome, Writer};
+use crate::proxy::invalidation::{Write, WriteOutcome};
 use crate::upstream::{Connection, Failure, ServerId};
 
 /// One client's connection to the directory, with the requests that are in flight on it.
@@ -37,31 +36,13 @@ pub struct OwnConnection {
     transport: Transport,
     /// The requests whose final response is awaited, including a bind.
     pending: HashMap<MessageId, PendingRequest, ahash::RandomState>,
-    /// What else is known about the bind in flight, if there is one.
-    pending_bind: Option<PendingBind>,
+    binds: CarriedBinds,
     /// The write and the result that wait for a read of the written entry.
     holds: WriteHolds,
-    /// Who the directory takes the client for. That decides how much a write invalidates if its
-    /// outcome is unknown.
-    writer: Writer,
     /// What the client's requests have left on it.
     session: SessionState,
     /// When its last request ended.
     idle_since: Time,
-    has_carried_bind: bool,
-    has_login: bool,
-    has_foreign_identity: bool,
-    has_carried_other_bind: bool,
-}
-
-/// A bind whose response is awaited.
-struct PendingBind {
-    /// The client's identity, if the directory accepts the bind.
-    claimed: Identity,
-    /// The connection's writer, if the directory accepts the bind.
-    writer: Writer,
-    /// When the server counts as silent. It is set once the connection is open.
-    deadline: Option<Time>,
 }
 
 /// A message from the directory that the client's task must act on.
@@ -86,15 +67,7 @@ impl OwnConnection {
     /// Makes a connection that starts to connect on the first [`Self::connect_and_write`]. See
     /// [`Opening::open`] for `has_stale_answer`.
     pub fn new(generation: Arc<Generation>, opening: Opening, has_stale_answer: bool) -> Self {
-        let has_login = opening.has_login();
-        let has_foreign_identity = matches!(opening, Opening::Reused(_));
-        let writer = match &opening {
-            Opening::Unbound | Opening::Anonymous => Writer::anonymous(),
-            Opening::Account { pool, then_anonymous: false } => {
-                pool.account().map_or(Writer::UNNAMED, |it| Writer::named(it.dn.as_bytes()))
-            }
-            Opening::Account { .. } | Opening::Reused(_) => Writer::UNNAMED,
-        };
+        let binds = CarriedBinds::after(&opening);
         let servers = Arc::clone(&generation.upstreams.servers);
         let transport = Transport::new(opening.open(servers, has_stale_answer));
 
@@ -102,15 +75,10 @@ impl OwnConnection {
             generation,
             transport,
             pending: HashMap::default(),
-            pending_bind: None,
+            binds,
             holds: WriteHolds::default(),
-            writer,
             session: SessionState::default(),
             idle_since: Time::ZERO,
-            has_carried_bind: has_login,
-            has_login,
-            has_foreign_identity,
-            has_carried_other_bind: false,
         }
     }
 
@@ -146,44 +114,25 @@ impl OwnConnection {
         })
     }
 
-    /// Tells whether it has been given any of the client's binds, whatever the result.
-    pub fn has_carried_bind(&self) -> bool {
-        self.has_carried_bind
-    }
-
-    /// Tells whether the directory has ever accepted a bind on it that was not anonymous.
-    pub fn has_login(&self) -> bool {
-        self.has_login
-    }
-
-    /// Tells whether it may still be bound as someone else, because it was taken from a pool for a
-    /// bind and none has been accepted since. It may then carry nothing but ordinary binds.
-    pub fn has_foreign_identity(&self) -> bool {
-        self.has_foreign_identity
-    }
-
-    /// Tells whether it has carried a bind that failed, or one under a name that is not public.
-    pub fn has_carried_other_bind(&self) -> bool {
-        self.has_carried_other_bind
+    /// Returns what its binds have made of it. At their deadline the owner must call
+    /// [`Self::next_response`], which fails if the server has not answered.
+    pub fn binds(&self) -> &CarriedBinds {
+        &self.binds
     }
 
     /// Tells whether the client's next request must wait, wherever it would go. That is so during a
     /// bind, on whose result it depends, while a write is held up, and while the queue of unsent
     /// requests is full.
     pub fn blocks_requests(&self) -> bool {
-        self.pending_bind.is_some() || self.holds.request().is_some() || self.transport.is_full()
+        self.binds.claimed_identity().is_some()
+            || self.holds.request().is_some()
+            || self.transport.is_full()
     }
 
     /// Returns the number of bytes of requests that have not been written to the server yet.
     pub fn unsent_bytes(&self) -> usize {
         self.transport.unsent_bytes()
             + self.holds.request().map_or(0, |request| request.raw().len())
-    }
-
-    /// Returns the time by which the server must answer the bind in flight. The owner must call
-    /// [`Self::next_response`] then, which fails if it has not.
-    pub fn bind_deadline(&self) -> Option<Time> {
-        self.pending_bind.as_ref()?.deadline
     }
 
     /// Tells whether it leads to the directory that `generation` serves. After a reload, it may
@@ -216,7 +165,7 @@ impl OwnConnection {
 
     /// Tells whether it could carry another client's bind, with `reuse_for_binds`.
     pub fn could_carry_other_binds(&self) -> bool {
-        self.has_carried_bind && self.is_idle() && !self.holds_state()
+        self.binds.has_any && self.is_idle() && !self.holds_state()
     }
 
     /// Returns the running state of the configuration under which it was made.
@@ -227,7 +176,7 @@ impl OwnConnection {
     /// Returns the underlying connection, if it is open. Nothing may be in flight.
     pub fn into_connection(mut self) -> Option<Connection> {
         let mut connection = self.transport.take()?;
-        connection.has_login = self.has_login;
+        connection.has_login = self.binds.has_login;
         Some(connection)
     }
 
@@ -238,11 +187,6 @@ impl OwnConnection {
             // The connection is about to be closed anyway.
             let _ = connection.stream_mut().flush().await;
         }
-    }
-
-    /// Returns the identity that the bind in flight claims, if there is one.
-    pub fn claimed_identity(&self) -> Option<Identity> {
-        self.pending_bind.as_ref().map(|bind| bind.claimed)
     }
 
     /// Tells whether the unread input starts like a buffer of a SASL security layer. That starts
@@ -268,7 +212,7 @@ impl OwnConnection {
     pub fn send(&mut self, request: &Frame) {
         let write = Write::of(request.op(), request.body());
         let preparation =
-            write.as_ref().and_then(|it| self.generation.writes.prepare(it, &self.writer));
+            write.as_ref().and_then(|it| self.generation.writes.prepare(it, &self.binds.writer));
         let paging = self.session.note_request(request.op(), request.body());
         self.pending.insert(request.id, PendingRequest::new(request.op(), write, paging));
 
@@ -285,17 +229,13 @@ impl OwnConnection {
 
     /// Queues a bind. The `claimed` identity comes back with its response.
     pub fn send_bind(&mut self, request: &Frame, claimed: Identity) {
-        let writer = writer_after(request);
-        self.pending_bind = Some(PendingBind { claimed, writer, deadline: None });
-        self.has_carried_bind = true;
+        self.binds.begin(request, claimed);
         self.send(request);
     }
 
     /// Keeps the bind in flight, if there is one, from giving the client a public identity.
     pub fn make_pending_bind_private(&mut self) {
-        if let Some(bind) = &mut self.pending_bind {
-            bind.claimed = bind.claimed.without_partition();
-        }
+        self.binds.make_pending_private();
     }
 
     /// Handles the client's Abandon `request`, if its `target` is in flight here.
@@ -336,7 +276,7 @@ impl OwnConnection {
                 self.generation.writes.finish_unconfirmed(
                     write,
                     WriteOutcome::Unknown,
-                    &self.writer,
+                    &self.binds.writer,
                 );
             }
         }
@@ -357,11 +297,7 @@ impl OwnConnection {
         }
 
         // A bind's time runs only from here, since connecting has a timeout of its own.
-        if let Some(bind) = &mut self.pending_bind
-            && bind.deadline.is_none()
-        {
-            bind.deadline = Some(Time::now() + self.generation.upstreams.servers.timeout);
-        }
+        self.binds.start_deadline(self.generation.upstreams.servers.timeout);
 
         let Some(connection) = self.transport.connection_mut() else { return Ok(false) };
         Ok(connection.stream_mut().write_some(cx)?)
@@ -402,7 +338,7 @@ impl OwnConnection {
             }
 
             // The deadline is checked last, so that a response that has come is never too late.
-            if self.bind_deadline().is_some_and(|deadline| now >= deadline) {
+            if self.binds.deadline().is_some_and(|deadline| now >= deadline) {
                 self.generation.upstreams.servers.mark_suspect(server, &Failure::Silent);
                 return Err(Failure::Silent);
             }
@@ -447,7 +383,7 @@ impl OwnConnection {
             let prepared = pending.prepared.take().map(|prepared| *prepared);
             let writes = &self.generation.writes;
             if let Some(settlement) =
-                writes.finish(*write, outcome, &mut self.writer, server, prepared)
+                writes.finish(*write, outcome, &mut self.binds.writer, server, prepared)
             {
                 self.holds.hold_result(frame, settlement);
                 return None;
@@ -476,23 +412,10 @@ impl OwnConnection {
     /// Ends the bind in flight, and notes who the directory now takes the client for.
     fn process_bind_response(&mut self, response: Frame) -> Option<Response> {
         // The server has completed or abandoned all that came before a bind (RFC 4511, 4.2.1).
-        if !self.pending.is_empty() {
-            self.invalidate_for_unanswered_writes();
-            self.pending.drain().for_each(|(id, _)| self.session.note_unfinished(id));
-        }
+        self.invalidate_for_unanswered_writes();
+        self.pending.drain().for_each(|(id, _)| self.session.note_unfinished(id));
 
-        let PendingBind { claimed, writer, .. } = self.pending_bind.take()?;
-        let is_accepted = ldap::has_code(response.body(), ResultCode::Success);
-        if is_accepted && claimed != Identity::ANONYMOUS {
-            self.has_login = true;
-        }
-        self.has_foreign_identity &= !is_accepted;
-        self.has_carried_other_bind |= !is_accepted || claimed.partition().is_none();
-        if let Some(name) = writer.name().filter(|_| !writer.is_anonymous()) {
-            self.generation.writes.finish_bind(name, response.body());
-        }
-        self.writer = if is_accepted { writer } else { Writer::UNNAMED };
-
+        let claimed = self.binds.finish(response.body(), &self.generation.writes)?;
         Some(Response::Bind { response, claimed })
     }
 }
@@ -503,15 +426,5 @@ impl Drop for OwnConnection {
         if self.is_open() {
             self.invalidate_for_unanswered_writes();
         }
-    }
-}
-
-/// Returns who writes on the connection after this bind, if the directory accepts it. The name
-/// counts only if the directory checks a password for it.
-fn writer_after(bind: &Frame) -> Writer {
-    match Bind::parse(bind.body()) {
-        Ok(Bind { name, credentials: Credentials::Password, .. }) => Writer::named(name),
-        Ok(Bind { credentials: Credentials::Empty, .. }) => Writer::anonymous(),
-        _ => Writer::UNNAMED,
     }
 }

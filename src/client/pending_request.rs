@@ -41,9 +41,8 @@ impl PendingRequest {
     /// With `is_id_reused`, such a refusal may be an abandoned request's. It then ends no bind and
     /// no write, whose real result would be missed.
     pub fn is_ended_by(&self, response: &[u8], is_id_reused: bool) -> bool {
-        let is_matching = response.first() == Some(&op::response_to(self.op));
         if response.first() != Some(&op::EXTENDED_RESPONSE) {
-            return is_matching;
+            return response.first() == Some(&op::response_to(self.op));
         }
 
         let is_bind = self.op == op::BIND;

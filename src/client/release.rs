@@ -70,7 +70,7 @@ impl Client {
             Some(account) if !account.is_repeatable => None,
             // Only `reuse_for_binds` lets one user's bind follow another client's on a connection.
             Some(_)
-                if connection.has_carried_other_bind()
+                if connection.binds().has_failed_or_private
                     && self.generation.upstreams.bind_pool.is_none() =>
             {
                 self.release_for_other_use(connection)
@@ -92,7 +92,7 @@ impl Client {
 
     /// Decides what becomes of an idle connection that no account's pool can use.
     fn release_for_other_use(&self, connection: &OwnConnection) -> Option<Release> {
-        if connection.has_login() && !self.binds.can_restore_login() {
+        if connection.binds().has_login && !self.binds.can_restore_login() {
             return None;
         }
         if suits_bind_pool(connection) {

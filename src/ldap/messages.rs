@@ -33,6 +33,13 @@ pub struct Message<'a> {
 }
 
 impl Messages {
+    /// Makes the messages of just this `body`.
+    pub fn of(body: &[u8]) -> Self {
+        let mut messages = MessagesBuilder::default();
+        messages.push(body);
+        messages.take()
+    }
+
     /// Reads a whole answer back from the bytes that [`Self::as_stored`] gave.
     ///
     /// Returns `None` unless `bytes` are whole bodies, of which the last and no other is a final

@@ -65,8 +65,7 @@ fn it_is_off_by_default() {
 #[test]
 fn nobody_is_served_under_a_connections_last_identity() {
     let slapd = Slapd::with("allow bind_anon_dn bind_anon_cred bind_v2");
-    let tap = Tap::start(slapd.port);
-    let site = Site { proxy: Proxy::start(&[&tap.url()], REUSE), tap, slapd };
+    let site = Site::of(slapd, REUSE);
     let with_control = telltale().control("1.2.3.4", false, None);
 
     for first in [

@@ -95,9 +95,8 @@ fn each_identity_has_its_own_results_and_a_private_one_has_none() {
 fn a_compare_of_a_password_always_goes_to_the_directory_and_leaves_no_trace() {
     let access = "access to attrs=userPassword by * compare";
     let slapd = Additions { access, ..Additions::default() }.start();
-    let tap = Tap::start(slapd.port);
     let settings = format!("{}{ADMIN_SIDE}[log]\naccess = 'stderr'", public(BOB));
-    let site = Site { proxy: Proxy::start(&[&tap.url()], &settings), tap, slapd };
+    let site = Site::of(slapd, &settings);
 
     for name in ["userPassword", "USERPASSWORD", "2.5.4.35", "userPassword;x-a", "oid.2.5.4.35"] {
         for password in [PASSWORD, "guess"] {
@@ -130,8 +129,7 @@ fn an_alias_a_subtype_or_a_supertype_of_a_password_is_one_too() {
         "extensibleObject",
         "pin: 1234; doorCode: 1234; mailPassword: 1234",
     ));
-    let tap = Tap::start(slapd.port);
-    let site = Site { proxy: Proxy::start(&[&tap.url()], ""), tap, slapd };
+    let site = Site::of(slapd, "");
 
     for name in ["mail", "pin", "code", "doorCode"] {
         assert!(!is_cached_with(&site, &compare(&person("di"), name, "1234"), TRUE), "{name}");
@@ -143,8 +141,7 @@ fn an_alias_a_subtype_or_a_supertype_of_a_password_is_one_too() {
 fn without_the_schema_only_compares_of_the_usual_attributes_are_cached() {
     let global = "access to dn.base=cn=Subschema by * none\naccess to * by * read";
     let slapd = Additions { global, ..Additions::default() }.start();
-    let tap = Tap::start(slapd.port);
-    let site = Site { proxy: Proxy::start(&[&tap.url()], ""), tap, slapd };
+    let site = Site::of(slapd, "");
 
     assert!(is_cached_with(&site, &is_member(ANN), FALSE));
     assert!(is_cached_with(&site, &compare(ANN, "objectClass", "device"), FALSE));
@@ -192,8 +189,7 @@ fn rules_and_a_max_age_apply() {
 fn an_entry_whose_lifetime_cannot_be_read_is_compared_by_the_directory() {
     let access = format!("access to dn.exact=\"{STAFF}\" by * compare");
     let slapd = Additions { access: &access, ..Additions::default() }.start();
-    let tap = Tap::start(slapd.port);
-    let site = Site { proxy: Proxy::start(&[&tap.url()], ""), tap, slapd };
+    let site = Site::of(slapd, "");
     assert!(!is_cached_with(&site, &is_member(ANN), FALSE));
 }
 

@@ -12,11 +12,6 @@ fn slapd(access: &str) -> Slapd {
     slapd
 }
 
-fn site_of(slapd: Slapd, settings: &str) -> Site {
-    let tap = Tap::start(slapd.port);
-    Site { proxy: Proxy::start(&[&tap.url()], settings), tap, slapd }
-}
-
 /// Builds a group lookup as nslcd sends it, which wants these `attributes` of the members.
 fn members(attributes: &str) -> Request {
     search(SUFFIX, "(cn=staff)").attributes("cn member").dereferencing("member", attributes)
@@ -29,7 +24,7 @@ fn shows(answer: &Answer, value: &str) -> bool {
 
 #[test]
 fn a_miss_and_a_hit_have_the_directorys_own_bytes() {
-    let site = site_of(slapd(""), "");
+    let site = Site::of(slapd(""), "");
     for search in [
         members("uid"),
         members("uid sn uid mobile title"),
@@ -47,7 +42,7 @@ fn a_miss_and_a_hit_have_the_directorys_own_bytes() {
 
 #[test]
 fn a_miss_costs_a_second_search_only_if_it_has_targets() {
-    let with_overlay = site_of(slapd(""), "");
+    let with_overlay = Site::of(slapd(""), "");
     assert_eq!(with_overlay.cost(|| with_overlay.ask(&members("uid"))).0, 2);
 
     let without = Site::start();
@@ -63,7 +58,7 @@ fn a_directory_without_the_ttl_schema_is_cached_too() {
         "dn: {SUFFIX}\nobjectClass: domain\ndc: example\n\n\
          dn: cn=staff,{SUFFIX}\nobjectClass: groupOfNames\ncn: staff\nmember: {SUFFIX}\n"
     );
-    let site = site_of(Slapd::from_config(config, &entries), "");
+    let site = Site::of(Slapd::from_config(config, &entries), "");
 
     assert!(shows(&site.assert_cached_faithfully(&members("dc")), "example"));
     assert_eq!(site.cost(|| site.ask(&members("dc cn"))).0, 2, "ttl is not asked for again");
@@ -71,7 +66,7 @@ fn a_directory_without_the_ttl_schema_is_cached_too() {
 
 #[test]
 fn what_the_proxy_cannot_vouch_for_is_relayed() {
-    let site = site_of(slapd(""), "[cache]\ncount_down_ttl = true");
+    let site = Site::of(slapd(""), "[cache]\ncount_down_ttl = true");
     for search in [members("noSuchType"), members("ttl"), members("entryTtl")] {
         site.assert_relayed_faithfully(&search);
     }
@@ -85,7 +80,7 @@ fn what_the_proxy_cannot_vouch_for_is_relayed() {
 
 #[test]
 fn an_answer_lives_no_longer_than_its_shortest_lived_target() {
-    let site = site_of(slapd(""), LONG_LIFETIMES);
+    let site = Site::of(slapd(""), LONG_LIFETIMES);
     let mut admin = site.slapd.admin();
     admin.succeed(&replace(ANN, "ttl", &["2"]));
     site.assert_cached_faithfully(&members("sn"));
@@ -97,7 +92,7 @@ fn an_answer_lives_no_longer_than_its_shortest_lived_target() {
 
 #[test]
 fn an_answer_with_a_dynamic_target_is_not_stored() {
-    let site = site_of(slapd(""), LONG_LIFETIMES);
+    let site = Site::of(slapd(""), LONG_LIFETIMES);
     site.slapd.admin().succeed(&add_person("dynamic", "dynamicObject", ""));
     site.slapd.admin().succeed(&join(STAFF, &person("dynamic")));
     assert!(shows(&site.assert_relayed_faithfully(&members("uid")), "dynamic"));
@@ -105,7 +100,7 @@ fn an_answer_with_a_dynamic_target_is_not_stored() {
 
 #[test]
 fn an_answer_is_not_stored_if_a_target_goes_before_its_lifetime_is_read() {
-    let site = site_of(slapd(""), LONG_LIFETIMES);
+    let site = Site::of(slapd(""), LONG_LIFETIMES);
     let mut admin = site.slapd.admin();
     admin.succeed(&replace(ANN, "ttl", &["0"]));
     site.tap.inject("staff", 1, Fault::Hold);
@@ -168,7 +163,7 @@ fn answers_follow_the_changes_to_their_targets_and_no_others() {
 fn a_watchs_lifetime_applies_only_if_its_feed_reports_the_targets_too() {
     let groups = format!("ou=groups,{SUFFIX}");
     let watch = format!("[[watch]]\nbase = '{groups}'\ndefault_ttl = '1h'\n");
-    let site = site_of(slapd(""), &format!("{ADMIN_SIDE}[cache]\ndefault_ttl = 1\n{watch}"));
+    let site = Site::of(slapd(""), &format!("{ADMIN_SIDE}[cache]\ndefault_ttl = 1\n{watch}"));
     site.proxy.await_log(FOLLOWING, 1);
 
     let plain = read(STAFF).attributes("member");
@@ -183,7 +178,7 @@ fn a_watchs_lifetime_applies_only_if_its_feed_reports_the_targets_too() {
 
 #[test]
 fn an_answer_is_not_renewed_by_the_change_stamps_of_its_own_entries() {
-    let site = site_of(slapd(""), "[[rule]]\nrevalidate = true\ndefault_ttl = '200ms'");
+    let site = Site::of(slapd(""), "[[rule]]\nrevalidate = true\ndefault_ttl = '200ms'");
     site.slapd.admin().succeed(&leave(STAFF, ANN));
     site.ask(&members("sn"));
 

@@ -141,8 +141,7 @@ fn it_can_be_turned_off_and_is_off_where_the_schema_is_hidden() {
     assert_eq!(survivors(&site, &replace(ANN, "mail", &["a"]), ["(uid=bob)"]), [false]);
 
     let slapd = Slapd::with("access to dn.base=cn=Subschema by * none");
-    let tap = Tap::start(slapd.port);
-    let site = Site { proxy: Proxy::start(&[&tap.url()], ""), tap, slapd };
+    let site = Site::of(slapd, "");
     site.proxy.admin().succeed(&replace(BOB, "description", &["first"]));
     site.proxy.await_log("the schema is not readable", 1);
     assert_eq!(survivors(&site, &replace(ANN, "mail", &["a"]), ["(uid=bob)"]), [false]);

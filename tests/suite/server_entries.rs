@@ -62,9 +62,7 @@ fn a_root_dse_that_shows_a_change_counter_is_no_hit() {
         "attributetype ( 2.25.1 NAME 'lastUSN' SYNTAX 1.3.6.1.4.1.1466.115.121.1.27 )\nrootDSE {}",
         additions.display()
     ));
-    let tap = Tap::start(slapd.port);
-    let site =
-        Site { proxy: Proxy::start(&[&tap.url()], "[cache]\nroot_dse_ttl = '1h'"), tap, slapd };
+    let site = Site::of(slapd, "[cache]\nroot_dse_ttl = '1h'");
 
     assert_eq!(site.assert_relayed_faithfully(&root_dse()).values("lastUSN"), ["7"]);
     site.assert_cached_faithfully(&read("").attributes("namingContexts"));

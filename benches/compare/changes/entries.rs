@@ -5,7 +5,7 @@
 use super::directory::{GROUPS, Product};
 use crate::support::ber::{nested, string};
 use crate::support::protocol::tag;
-use crate::support::request::{attribute, person};
+use crate::support::request::{attribute, person, unicode_password};
 use crate::support::{PEOPLE, Request};
 
 /// How many users there are. The same number of users after them are absent, but are looked up.
@@ -124,11 +124,6 @@ pub fn add_unrelated(number: usize) -> Request {
     let addresses: Vec<_> = addresses.map(|n| format!("{uid}.{n}@example.org")).collect();
     attributes.push(attribute("mail", &addresses));
     add_entry(&person(&uid), &attributes)
-}
-
-/// Encodes a password as Active Directory wants it in `unicodePwd`: quoted, in UTF-16.
-pub fn unicode_password(password: &str) -> Vec<u8> {
-    format!("\"{password}\"").encode_utf16().flat_map(u16::to_le_bytes).collect()
 }
 
 /// Builds an add from encoded attributes.

@@ -6,11 +6,13 @@
 use super::directory::Product;
 use super::entries::{
     FIRST_SHELL, STAFF, TEAMS, USER_PASSWORD, USERS, add_user, first_groups, group_dn, uid,
-    unicode_password, user_dn, user_rdn,
+    user_dn, user_rdn,
 };
 use crate::dataset::zipf_picker;
 use crate::support::Request;
-use crate::support::request::{delete, join, leave, password_modify, rename, replace};
+use crate::support::request::{
+    delete, join, leave, password_modify, rename, replace, unicode_password,
+};
 
 /// A row of the table.
 #[derive(Clone, Copy, PartialEq)]

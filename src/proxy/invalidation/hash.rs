@@ -41,6 +41,11 @@ pub fn name_hash(dn: &Dn) -> NameHash {
     short_hash(dn.skeleton())
 }
 
+/// Returns the hash of a name that a server has returned, unless its spelling is ambiguous.
+pub fn returned_name_hash(text: &[u8]) -> Option<NameHash> {
+    Some(name_hash(&Dn::parse_returned(text)?))
+}
+
 /// Returns the hashes of the root, of each ancestor of `dn`, and last of `dn` itself. So the list
 /// is never empty.
 pub fn path_to(dn: &Dn) -> Vec<NameHash> {

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::quota::{ClientQuota, SendPermit};
 use crate::cache::Answer;
-use crate::ldap::{Frame, MessageId, Messages, MessagesBuilder, build};
+use crate::ldap::{Frame, MessageId, Messages, build};
 use crate::metrics::{BypassReason, CacheStatus};
 use crate::upstream::Failure;
 
@@ -195,11 +195,10 @@ impl Reply {
 
         let Some(Recipient { op, .. }) = self.recipient else { return };
         let (code, cause) = failure.for_client();
-        let mut messages = MessagesBuilder::default();
-        messages.push(&build::response(op, code, &cause));
+        let messages = Messages::of(&build::response(op, code, &cause));
 
         self.set_status(CacheStatus::Error);
-        self.send(Delivery::Part { messages: messages.take(), permit: None, is_last: true });
+        self.send(Delivery::Part { messages, permit: None, is_last: true });
     }
 
     /// Waits for room for `size` bytes in the client's send window. Gives `None` if the client

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::cache_view::CacheView;
 use super::job::Job;
 use super::miss::MissHandler;
+use super::plan::Plan;
 use crate::cache::{Answer, KeyBuffer, Partition};
 use crate::clock::Time;
 use crate::ldap::control::Controls;
@@ -110,12 +111,8 @@ impl Router {
             return Route::Hit(answer);
         }
 
-        match self.cache.planner.plan_compare(partition, &compare) {
-            Ok(plan) => {
-                Route::Pool(Job::miss(Arc::clone(&self.misses), plan, requester.not_before))
-            }
-            Err(reason) => self.route_bypass(partition, compare.controls, reason),
-        }
+        let planned = self.cache.planner.plan_compare(partition, &compare);
+        self.route_planned(planned, partition, compare.controls, requester.not_before)
     }
 
     /// Routes a search that the cache cannot answer. `size` is that of its request, in bytes.
@@ -132,24 +129,27 @@ impl Router {
         }
 
         let Some(partition) = requester.partition else { return Route::Own(BypassReason::Private) };
-        if size > MAX_SEARCH_SIZE {
-            return self.route_bypass(partition, search.controls, BypassReason::LargeRequest);
-        }
-        match planner.plan(partition, search) {
-            Ok(plan) => {
-                Route::Pool(Job::miss(Arc::clone(&self.misses), plan, requester.not_before))
-            }
-            Err(reason) => self.route_bypass(partition, search.controls, reason),
-        }
+        let planned = if size > MAX_SEARCH_SIZE {
+            Err(BypassReason::LargeRequest)
+        } else {
+            planner.plan(partition, search)
+        };
+        self.route_planned(planned, partition, search.controls, requester.not_before)
     }
 
-    /// Routes a public client's request that may not be cached. It still uses the pool if it can.
-    fn route_bypass(
+    /// Routes a public client's request that is no hit, by its plan or the reason why it has none.
+    /// One that may not be cached still uses the pool if it can.
+    fn route_planned(
         &self,
+        planned: Result<Plan, BypassReason>,
         partition: Partition,
         controls: Controls,
-        reason: BypassReason,
+        not_before: Time,
     ) -> Route {
+        let reason = match planned {
+            Ok(plan) => return Route::Pool(Job::miss(Arc::clone(&self.misses), plan, not_before)),
+            Err(reason) => reason,
+        };
         if policy::needs_own_connection(reason, controls) {
             return Route::Own(reason);
         }

@@ -70,9 +70,7 @@ fn set_password(kind: Kind, dn: &str, password: &str) -> Request {
     if kind != Kind::Samba {
         return replace(dn, "userPassword", &[password]);
     }
-    let quoted: Vec<_> =
-        format!("\"{password}\"").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    replace(dn, "unicodePwd", &[quoted])
+    replace(dn, "unicodePwd", &[unicode_password(password)])
 }
 
 #[test]

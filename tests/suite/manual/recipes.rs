@@ -1,15 +1,14 @@
 //! Keeps docs/recipes.md in step with the files in recipes/, and with the tests that run them.
 
 use std::fs;
-use std::path::Path;
 
 use super::examples::ExampleSite;
 use super::markdown::blocks;
 use crate::interop::recipes::figures::{self, PAGE};
+use crate::interop::recipes::files::{RECIPES, read_recipe};
 use crate::interop::recipes::shares::{CASES, FEW_CONNECTIONS, MANY_LOGINS};
 use crate::support::*;
 
-const RECIPES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/recipes");
 const LINK_START: &str = "](../recipes/";
 
 /// The least percentage that the project promises for every client.
@@ -23,7 +22,7 @@ fn each_code_block_is_part_of_the_file_that_is_linked_before_it() {
         let (_, link) = link.unwrap_or_else(|| panic!("no file is linked before {}", block.text));
         let (path, _) = link.split_once(')').unwrap();
 
-        let file = format!("\n{}", read(path));
+        let file = format!("\n{}", read_recipe(path));
         assert!(file.contains(&format!("\n{}", block.text)), "{path} lacks:\n{}", block.text);
     }
 }
@@ -62,10 +61,6 @@ fn the_settings_for_the_proxy_pass_check() {
     fs::copy(site.pki.ca_file(), folder.join("ca.pem")).unwrap();
     fs::write(folder.join("lookup.password"), PASSWORD).unwrap();
 
-    site.install(&read("ttldap.toml"));
+    site.install(&read_recipe("ttldap.toml"));
     assert_has(&run(site.command().arg("check")), &["TLS, with a trusted", "binds and reads"]);
-}
-
-fn read(path: &str) -> String {
-    fs::read_to_string(Path::new(RECIPES).join(path)).unwrap()
 }

@@ -76,7 +76,11 @@ impl Site {
     /// Starts a site. `settings` continues the proxy's `[upstream]` table, and may go on with other
     /// tables.
     pub fn with(settings: &str) -> Self {
-        let slapd = Slapd::start();
+        Self::of(Slapd::start(), settings)
+    }
+
+    /// Does the same as [`Self::with`] for a directory that is running.
+    pub fn of(slapd: Slapd, settings: &str) -> Self {
         let tap = Tap::start(slapd.port);
         Self { proxy: Proxy::start(&[&tap.url()], settings), tap, slapd }
     }

@@ -388,3 +388,8 @@ pub fn attribute(name: &str, values: &[impl AsRef<[u8]>]) -> Vec<u8> {
     let values: Vec<_> = values.iter().map(string).collect();
     nested(tag::SEQUENCE, &[string(name), nested(tag::SET, &values)])
 }
+
+/// Encodes a password as Active Directory wants it in `unicodePwd`: quoted, in UTF-16.
+pub fn unicode_password(password: &str) -> Vec<u8> {
+    format!("\"{password}\"").encode_utf16().flat_map(u16::to_le_bytes).collect()
+}

@@ -25,7 +25,7 @@ use std::cell::OnceCell;
 use std::collections::HashMap;
 
 use super::change::{Direction, EntryChange, Event, Presence, Selector, Subject, View, resolve};
-use super::hash::{Digest, NameHash, digest, name_hash};
+use super::hash::{Digest, NameHash, digest, name_hash, returned_name_hash};
 use super::schema::{Kind, Schema};
 use crate::cache::{BYTES_PER_REFERENCE, Content, Key, Partition};
 use crate::ldap::deref::{self, DerefRequest};
@@ -101,8 +101,7 @@ impl<'a> Dependencies<'a> {
     /// is ambiguous or not known.
     pub fn held_names(&self) -> Option<Vec<NameHash>> {
         let dns = self.content.messages.bodies().filter_map(Entry::name_in);
-        let mut names: Vec<_> =
-            dns.map(|dn| Some(name_hash(&Dn::parse_returned(dn)?))).collect::<Option<_>>()?;
+        let mut names: Vec<_> = dns.map(returned_name_hash).collect::<Option<_>>()?;
         if let Some(targets) = &self.targets {
             names.extend(targets.names()?);
         }

@@ -9,9 +9,9 @@ use std::collections::{HashMap, HashSet};
 use super::selection::Selection;
 use crate::cache::{Content, Partition};
 use crate::ldap::deref::{self, DerefRequest};
-use crate::ldap::{Dn, Entry, Search};
+use crate::ldap::{Entry, Search};
 use crate::proxy::invalidation::change::{EntryChange, Event, resolve};
-use crate::proxy::invalidation::hash::{NameHash, name_hash};
+use crate::proxy::invalidation::hash::{NameHash, name_hash, returned_name_hash};
 use crate::proxy::invalidation::schema::{Attribute, Schema};
 
 /// The targets of one answer.
@@ -40,11 +40,14 @@ impl<'a> Targets<'a> {
         schema: &'a Schema,
     ) -> Self {
         let asked = search.attributes().unwrap_or_default();
-        let name_of = |text: &[u8]| Some(name_hash(&Dn::parse_returned(text)?));
         let mut targets = Self {
             links: request.links.iter().map(|link| schema.attribute(link)).collect(),
             selection: Selection::of(&request.attributes, schema),
-            sources: content.messages.entries().map(|source| name_of(source.dn)).collect(),
+            sources: content
+                .messages
+                .entries()
+                .map(|source| returned_name_hash(source.dn))
+                .collect(),
             by_name: HashMap::new(),
             is_complete: request.links.iter().all(|link| surely_selects(&asked, link, schema)),
             has_ambiguous_name: false,
@@ -52,7 +55,7 @@ impl<'a> Targets<'a> {
         };
 
         for target in deref::targets_in(&content.messages) {
-            match name_of(target.dn) {
+            match returned_name_hash(target.dn) {
                 Some(name) => targets.by_name.entry(name).or_default().push(target),
                 None => targets.has_ambiguous_name = true,
             }

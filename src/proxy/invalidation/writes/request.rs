@@ -121,7 +121,7 @@ impl Write {
             op::BIND | op::SEARCH | op::COMPARE => return None,
             _ if is_in_transaction(body) => return None,
             op::ADD | op::MODIFY => parse_update(tag, body),
-            op::DELETE if may_be_tree_delete(body) => Ok(Operation::TreeDelete),
+            op::DELETE if may_have_control(body, &[TREE_DELETE]) => Ok(Operation::TreeDelete),
             op::DELETE => WrittenEntry::of(entry_name.unwrap_or_default()).map(Operation::Delete),
             op::RENAME => parse_rename(body),
             op::EXTENDED if !is_read_only(body) => {
@@ -268,7 +268,7 @@ fn parse_extended(body: &[u8], entry_name: Option<&[u8]>) -> Result<Operation, W
         (_, Some(name)) if name.len() > MAX_DN_LEN => Err(WideCause::AmbiguousName),
         (PASSWORD_MODIFY, name) => Ok(Operation::SetPassword(match name {
             Some(name) => PasswordOwner::Named(name.to_vec()),
-            None if may_act_as_another(body) => PasswordOwner::Unknown,
+            None if may_have_control(body, &PROXIED_AUTHORIZATION) => PasswordOwner::Unknown,
             None => PasswordOwner::Client,
         })),
         (REFRESH, Some(name)) => WrittenEntry::of(name).map(Operation::Refresh),
@@ -276,18 +276,10 @@ fn parse_extended(body: &[u8], entry_name: Option<&[u8]>) -> Result<Operation, W
     }
 }
 
-/// Tells whether a delete has the tree delete control, or controls that cannot be read.
-fn may_be_tree_delete(body: &[u8]) -> bool {
+/// Tells whether a request has a control with one of these `oids`, or controls that cannot be read.
+fn may_have_control(body: &[u8], oids: &[&[u8]]) -> bool {
     match Controls::of(body) {
-        Ok(controls) => controls.find(TREE_DELETE).is_some(),
-        Err(_) => true,
-    }
-}
-
-/// Tells whether a request has a proxied authorization control, or controls that cannot be read.
-fn may_act_as_another(body: &[u8]) -> bool {
-    match Controls::of(body) {
-        Ok(controls) => controls.iter().any(|it| PROXIED_AUTHORIZATION.contains(&it.oid)),
+        Ok(controls) => controls.iter().any(|control| oids.contains(&control.oid)),
         Err(_) => true,
     }
 }

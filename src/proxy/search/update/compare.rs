@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use super::{Updater, hand_out};
 use crate::cache::{Answer, Content, Key, LifetimeSummary};
 use crate::clock::Time;
-use crate::ldap::{self, Compare, Frame, Messages, MessagesBuilder, ResultCode, Search, op};
+use crate::ldap::{self, Compare, Frame, Messages, ResultCode, Search, op};
 use crate::metrics::{BypassReason, CacheStatus, MissReason};
 use crate::policy;
 use crate::proxy::search::plan::Plan;
@@ -71,7 +71,7 @@ impl Updater {
                         cache.remove(&plan.key);
                     }
                     reply.set_status(cache_status);
-                    let messages = messages_of(&response);
+                    let messages = Messages::of(response.body());
                     reply.send(Delivery::Part { messages, permit: None, is_last: true });
                 }
             }
@@ -93,7 +93,7 @@ impl Updater {
         if response.op() != op::response_to(op::COMPARE) || !(is_true || is_false) {
             return Err(CacheStatus::Miss(MissReason::Incomplete));
         }
-        let messages = messages_of(response);
+        let messages = Messages::of(response.body());
         if messages.size() > self.recorder.cache.largest_answer {
             return Err(CacheStatus::Miss(MissReason::TooLarge));
         }
@@ -181,10 +181,4 @@ async fn ask(compare: Compare<'_>, plan: &Plan, reply: &Reply) -> Result<(Frame,
     let (mut lease, first) = plan.pool.ask(Some(permit), compare.body).await?;
     let response = lease.read_rest(compare.body, first, |_| {}).await?;
     Ok((response, lease.requested_at))
-}
-
-fn messages_of(response: &Frame) -> Messages {
-    let mut messages = MessagesBuilder::default();
-    messages.push(response.body());
-    messages.take()
 }

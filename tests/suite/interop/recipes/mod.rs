@@ -6,7 +6,7 @@ mod deployment;
 mod directory;
 mod entries;
 pub mod figures;
-mod files;
+pub mod files;
 mod outages;
 mod programs;
 pub mod shares;
