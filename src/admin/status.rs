@@ -117,11 +117,11 @@ fn pool(generation: &Generation) -> Value {
     json!({ "busy": busy, "idle": idle, "for_binds": for_binds })
 }
 
-/// Returns a list with the health of each server in `upstream.urls`. `cause` says why one is down.
+/// Returns a list with the health of each of the directory's servers. `cause` says why one is down.
 fn upstreams(generation: &Generation) -> Value {
     let mut upstreams = Vec::new();
     for (url, cause) in generation.upstreams.servers.states() {
-        upstreams.push(json!({ "url": url.to_string(), "up": cause.is_none(), "cause": cause }));
+        upstreams.push(json!({ "url": url, "up": cause.is_none(), "cause": cause }));
     }
     Value::Array(upstreams)
 }

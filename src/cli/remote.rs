@@ -3,13 +3,19 @@
 //! Each finds the admin socket in the settings, sends one request, and prints the reply. The work
 //! is done in the proxy, by `admin::commands`.
 
+use std::path::{Path, PathBuf};
+
 use serde_json::{Value, json};
 
 use super::arguments::ExplainArguments;
 use super::output::{CommandError, print};
+use super::sources::PACKAGED_CONFIG;
 use super::stats_table;
 use crate::admin::commands;
 use crate::config::Sources;
+
+/// The admin socket in the configuration that the packages install.
+const PACKAGED_SOCKET: &str = "/run/ttldap/admin.sock";
 
 /// The width of the column of headings that `ttldap explain` prints.
 const EXPLAIN_HEADING_WIDTH: usize = 12;
@@ -59,13 +65,22 @@ pub fn explain(sources: &Sources, search: ExplainArguments) -> Result<(), Comman
 
 /// Sends a command to the admin socket that `sources` name, and returns the reply's value.
 fn send(sources: &Sources, command: &str, arguments: Value) -> Result<Value, CommandError> {
-    let admin = sources.load_admin().map_err(CommandError::bad_settings)?;
-    let Some(socket) = admin.socket else {
-        return Err(CommandError::bad_settings(
+    commands::send(&find_socket(sources)?, command, arguments).map_err(CommandError::failed)
+}
+
+/// Returns the path of the running proxy's admin socket.
+fn find_socket(sources: &Sources) -> Result<PathBuf, CommandError> {
+    // An editor leaves the file empty or absent for a moment while it saves.
+    let has_packaged_socket = sources.file_path().is_none_or(|it| it == Path::new(PACKAGED_CONFIG))
+        && Path::new(PACKAGED_SOCKET).exists();
+
+    match sources.admin_socket() {
+        Ok(Some(socket)) => Ok(socket),
+        _ if has_packaged_socket => Ok(PACKAGED_SOCKET.into()),
+        Ok(None) => Err(CommandError::bad_settings(
             "no admin socket is named; run the proxy with `socket` under [admin], and pass the \
              same --config here",
-        ));
-    };
-
-    commands::send(&socket, command, arguments).map_err(CommandError::failed)
+        )),
+        Err(mistake) => Err(CommandError::bad_settings(mistake)),
+    }
 }

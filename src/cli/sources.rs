@@ -8,7 +8,7 @@ use super::arguments::{Arguments, Command};
 use crate::config::Sources;
 
 /// The configuration file that the packages install.
-const PACKAGED_CONFIG: &str = "/etc/ttldap/ttldap.toml";
+pub const PACKAGED_CONFIG: &str = "/etc/ttldap/ttldap.toml";
 
 /// Returns the sources that `arguments` and the process's environment give.
 pub fn collect(arguments: &Arguments) -> Sources {

@@ -36,6 +36,7 @@ impl Client {
         self.own_connection.take_if(|connection| {
             (needs_login && !connection.binds().has_login)
                 || (connection.binds().has_foreign_identity && !is_ordinary_bind(request))
+                || (connection.is_bad_for_binds() && is_ordinary_bind(request))
         });
 
         let mut connection = match self.own_connection.take() {

@@ -1,8 +1,7 @@
 //! Tracks the binds on a client's *own connection* to the directory, and so who the directory may
 //! take that connection for.
 
-use std::time::Duration;
-
+use super::bind_monitor::BindMonitor;
 use super::identity::Identity;
 use super::opening::Opening;
 use crate::clock::Time;
@@ -32,8 +31,7 @@ struct PendingBind {
     claimed: Identity,
     /// The connection's writer, if the directory accepts the bind.
     writer: Writer,
-    /// When the server counts as silent. It is set once the connection is open.
-    deadline: Option<Time>,
+    monitor: BindMonitor,
 }
 
 impl CarriedBinds {
@@ -62,22 +60,21 @@ impl CarriedBinds {
         self.pending.as_ref().map(|bind| bind.claimed)
     }
 
-    /// Returns the time by which the server must answer the bind in flight.
+    /// Returns when the bind in flight will be slow, or will have timed out.
     pub fn deadline(&self) -> Option<Time> {
-        self.pending.as_ref()?.deadline
+        self.pending.as_ref()?.monitor.deadline()
     }
 
     /// Notes that the bind in `request` is queued, and claims this identity.
     pub fn begin(&mut self, request: &Frame, claimed: Identity) {
-        self.pending = Some(PendingBind { claimed, writer: writer_after(request), deadline: None });
+        let monitor = BindMonitor::new(request);
+        self.pending = Some(PendingBind { claimed, writer: writer_after(request), monitor });
         self.has_any = true;
     }
 
-    /// Gives the bind in flight `timeout` from now, unless it has a deadline already.
-    pub fn start_deadline(&mut self, timeout: Duration) {
-        if let Some(bind) = &mut self.pending {
-            bind.deadline.get_or_insert_with(|| Time::now() + timeout);
-        }
+    /// Returns what times the bind in flight, if there is one.
+    pub fn monitor(&mut self) -> Option<&mut BindMonitor> {
+        self.pending.as_mut().map(|bind| &mut bind.monitor)
     }
 
     /// Keeps the bind in flight, if there is one, from giving the client a public identity.

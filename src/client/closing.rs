@@ -42,6 +42,8 @@ pub(super) enum StopReason {
     Disconnect { code: ResultCode, cause: String },
     /// The directory has sent this Notice of Disconnection, which the client gets too.
     DirectoryNotice(Frame),
+    /// The directory has closed the client's connection without a notice, and so does the proxy.
+    DirectoryHungUp,
     /// A SASL security layer hides all further messages, so only bytes can be relayed.
     Tunnel,
     /// A TLS handshake is due. The loop goes on after it, and the connection ends only if it fails.
@@ -73,6 +75,10 @@ impl Client {
             StopReason::Unbind(request) => unbind = Some(request),
             StopReason::Disconnect { code, cause } => self.queue_notice(code, &cause),
             StopReason::DirectoryNotice(notice) => self.stream.outbox.relay(&notice),
+            StopReason::DirectoryHungUp => {
+                let cause = "the connection to the directory was lost";
+                info!(peer = self.info.peer_log_field(), cause, "disconnecting a client");
+            }
             StopReason::Tunnel => match self.take_stream_for_tunnel() {
                 Some(upstream) => return Box::pin(self.run_tunnel(upstream, shutdown)).await,
                 None => self.queue_notice(
@@ -83,7 +89,7 @@ impl Client {
             },
         }
 
-        let upstream_timeout = self.generation.upstreams.servers.timeout;
+        let upstream_timeout = self.generation.upstreams.servers.timeouts.timeout;
         let directory_side = async {
             for connection in
                 [self.binds.reserved_connection, self.own_connection].into_iter().flatten()

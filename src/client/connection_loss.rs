@@ -11,7 +11,7 @@ use tracing::debug;
 
 use super::{Client, StopReason};
 use crate::clock::Time;
-use crate::ldap::{Frame, ResultCode, build, op};
+use crate::ldap::{self, Frame, ResultCode, build, op};
 use crate::upstream::Failure;
 
 impl Client {
@@ -40,12 +40,16 @@ impl Client {
         failure: &Failure,
         notice: Option<Frame>,
     ) -> Result<(), StopReason> {
-        let Some(connection) = self.own_connection.take() else { return Ok(()) };
+        let Some(mut connection) = self.own_connection.take() else { return Ok(()) };
         debug!(
             peer = self.info.peer_log_field(),
             cause = %failure,
             "a client's own upstream connection failed"
         );
+        // With this notice, the server blames what it was sent.
+        if !notice.as_ref().is_some_and(|it| ldap::has_code(it.body(), ResultCode::ProtocolError)) {
+            connection.report_failure(failure);
+        }
 
         let bind = connection.unanswered().find(|request| request.op == op::BIND);
         if let Some(bind) = &bind
@@ -76,6 +80,14 @@ impl Client {
         // What was sent has been counted as such.
         if !was_open {
             self.generation.process.metrics.failed_operations.add(connection.len() as u64);
+        }
+
+        // A client that reconnects when its server hangs up gives up on any result or notice. So
+        // where it may wait for a restart, it gets what the directory gave: nothing.
+        let waits_for_restart = !self.generation.config.upstream.wait_for_restart.is_zero();
+        let is_hang_up = was_open && notice.is_none() && matches!(failure, Failure::Lost(_));
+        if must_disconnect && is_hang_up && waits_for_restart {
+            return Err(StopReason::DirectoryHungUp);
         }
 
         // The server's own notice says more than an error from the proxy could.

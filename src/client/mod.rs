@@ -35,6 +35,7 @@ mod withdrawals;
 mod write_holds;
 
 // Holds the requests in flight.
+mod bind_monitor;
 mod carried_binds;
 mod opening;
 mod own_connection;

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use crate::clock::Time;
 use crate::ldap::build;
-use crate::upstream::{Connection, Failure, Pool, Servers};
+use crate::upstream::{Connection, Failure, Pool, RestartWait, Servers};
 
 /// How a client's own connection comes about.
 pub enum Opening {
@@ -23,8 +24,8 @@ pub enum Opening {
 }
 
 impl Opening {
-    /// Gets the connection. With `has_stale_answer`, it does not wait long for servers that are
-    /// known to be down.
+    /// Gets the connection, and waits for a restart if no server is up. With `has_stale_answer`, it
+    /// instead does not wait long for servers that are known to be down.
     pub async fn open(
         self,
         servers: Arc<Servers>,
@@ -34,17 +35,29 @@ impl Opening {
             return Err(Failure::lost("no upstream is up"));
         }
 
-        match self {
-            Self::Unbound => servers.connect().await,
-            Self::Anonymous => servers.connect_anonymously().await,
-            Self::Account { pool, then_anonymous } => {
-                let mut connection = pool.hand_over().await?;
-                if then_anonymous {
-                    connection.ask(build::ANONYMOUS_BIND).await?;
+        let mut wait = RestartWait::new(&servers, Time::now());
+        loop {
+            let opened = match self {
+                Self::Unbound => servers.connect().await,
+                Self::Anonymous => servers.connect_anonymously().await,
+                Self::Account { ref pool, then_anonymous } => {
+                    take_from_pool(pool, then_anonymous).await
                 }
-                Ok(connection)
+                Self::Reused(connection) => return Ok(*connection),
+            };
+            match opened {
+                Err(failure) if !has_stale_answer && wait.allows_retry(&failure).await => {}
+                opened => return opened,
             }
-            Self::Reused(connection) => Ok(*connection),
         }
     }
+}
+
+/// Gets a connection that is bound as the account of `pool`, and perhaps anonymously after that.
+async fn take_from_pool(pool: &Pool, then_anonymous: bool) -> Result<Connection, Failure> {
+    let mut connection = pool.hand_over().await?;
+    if then_anonymous {
+        connection.ask(build::ANONYMOUS_BIND).await?;
+    }
+    Ok(connection)
 }

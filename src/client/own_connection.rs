@@ -202,7 +202,7 @@ impl OwnConnection {
     /// certificate or socket. The client could then bind as the proxy without being seen.
     pub fn take_for_tunnel(&mut self) -> Option<MessageStream> {
         let connection = self.transport.connection_mut()?;
-        if self.generation.upstreams.servers.identifies_proxy(connection.server) {
+        if connection.identifies_proxy {
             return None;
         }
         Some(std::mem::replace(connection.stream_mut(), MessageStream::closed()))
@@ -296,11 +296,12 @@ impl OwnConnection {
             return Ok(false);
         }
 
-        // A bind's time runs only from here, since connecting has a timeout of its own.
-        self.binds.start_deadline(self.generation.upstreams.servers.timeout);
+        if let Some(monitor) = self.binds.monitor() {
+            monitor.start(&self.generation.upstreams.servers);
+        }
 
         let Some(connection) = self.transport.connection_mut() else { return Ok(false) };
-        Ok(connection.stream_mut().write_some(cx)?)
+        connection.stream_mut().write_some(cx).map_err(|error| connection.explain(error))
     }
 
     /// Returns the next response for the client, or `None` if none has come yet. If it is a write's
@@ -323,6 +324,7 @@ impl OwnConnection {
             }
 
             if let Some(frame) = connection.stream_mut().next_frame()? {
+                connection.note_message();
                 if frame.id != UNSOLICITED_ID && op::is_final(frame.op()) {
                     connection.meter.count_result(frame.body());
                 }
@@ -332,19 +334,35 @@ impl OwnConnection {
                 }
             }
 
-            let read = connection.stream_mut().poll_read(cx)?;
-            if read.is_ready() {
+            let read = connection.stream_mut().poll_read(cx);
+            if read.map_err(|error| connection.explain(error))?.is_ready() {
                 continue;
             }
 
             // The deadline is checked last, so that a response that has come is never too late.
-            if self.binds.deadline().is_some_and(|deadline| now >= deadline) {
-                self.generation.upstreams.servers.mark_suspect(server, &Failure::Silent);
-                return Err(Failure::Silent);
+            if let Some(monitor) = self.binds.monitor() {
+                monitor.enforce_deadline(now, connection, &self.generation.upstreams.servers)?;
             }
             break;
         }
         Ok(None)
+    }
+
+    /// Holds `failure` against the server, if it has cut off a bind that was sent.
+    pub fn report_failure(&mut self, failure: &Failure) {
+        let has_other_cause = self.pending.len() > 1 || self.holds_state();
+        if let (Some(monitor), Some(connection)) =
+            (self.binds.monitor(), self.transport.connection())
+        {
+            let servers = &self.generation.upstreams.servers;
+            monitor.report_failure(failure, has_other_cause, connection, servers);
+        }
+    }
+
+    /// Tells whether its server has failed binds, and a new connection would lead elsewhere.
+    pub fn is_bad_for_binds(&self) -> bool {
+        let servers = &self.generation.upstreams.servers;
+        self.transport.connection().is_some_and(|it| servers.has_better_for_binds(it))
     }
 
     /// Does [`Self::connect_and_write`] and then [`Self::next_response`].
@@ -415,6 +433,15 @@ impl OwnConnection {
         self.invalidate_for_unanswered_writes();
         self.pending.drain().for_each(|(id, _)| self.session.note_unfinished(id));
 
+        if let (Some(monitor), Some(connection)) =
+            (self.binds.monitor(), self.transport.connection())
+        {
+            monitor.report_response(
+                response.body(),
+                connection,
+                &self.generation.upstreams.servers,
+            );
+        }
         let claimed = self.binds.finish(response.body(), &self.generation.writes)?;
         Some(Response::Bind { response, claimed })
     }

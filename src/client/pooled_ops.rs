@@ -177,7 +177,7 @@ impl PooledOps {
             let tag = operation.request[0];
             let (reply, job_guard) = self.inbox.reply(id, operation.ticket, tag);
             operation.job_guard = Some(job_guard);
-            tokio::spawn(job.run(Arc::clone(&operation.request), reply));
+            tokio::spawn(job.run(Arc::clone(&operation.request), operation.began, reply));
         }
     }
 

@@ -5,15 +5,13 @@
 //! StartTLS stops that loop, and `Client::serve` runs the handshake and starts the loop again. An
 //! `ldaps://` connection has the same handshake at its start.
 
-use std::io::ErrorKind;
-
 use tokio::time::timeout;
 use tracing::info;
 
 use super::{Client, StopReason};
 use crate::ldap::control::Controls;
 use crate::ldap::{Extended, ExtendedRequest, Frame, ResultCode, Search, build, op};
-use crate::net::MessageStream;
+use crate::net::{self, MessageStream};
 use crate::tls;
 
 impl Client {
@@ -95,7 +93,7 @@ impl Client {
                 return true;
             }
             // Load balancers and monitors connect and leave, which is not worth a line in the log.
-            Ok(Err(error)) if error.kind() == ErrorKind::UnexpectedEof => return false,
+            Ok(Err(error)) if net::is_hang_up(&error) => return false,
             Ok(Err(error)) => tls::explain(&error),
             Err(_elapsed) => "it took over limits.handshake_timeout".to_owned(),
         };

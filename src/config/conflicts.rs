@@ -5,7 +5,7 @@
 //! once the file, variables and flags have all been applied, and adds to the error the place at
 //! which the blamed setting was written.
 
-use super::{Admin, Base, Config, Endpoint, Fleet};
+use super::{Admin, Base, Config, Fleet, TlsClient, UpstreamUrl};
 
 /// A mistake that [`Config::check`] found.
 pub struct Conflict {
@@ -41,7 +41,7 @@ impl Config {
         }
 
         for url in &upstream.urls {
-            if self.listen.iter().any(|listen| listen.url == *url) {
+            if self.listen.iter().any(|listen| UpstreamUrl::Server(listen.url.clone()) == *url) {
                 return conflict(
                     "upstream.urls",
                     format!("{url} is the proxy's own address; name the directory instead"),
@@ -49,7 +49,7 @@ impl Config {
             }
         }
 
-        let is_plain_tcp = |url: &Endpoint| matches!(url, Endpoint::Tcp { is_tls: false, .. });
+        let is_plain_tcp = |url: &UpstreamUrl| !url.is_tls() && !url.is_unix();
         if upstream.starttls && !upstream.urls.iter().any(is_plain_tcp) {
             return conflict(
                 "upstream.starttls",
@@ -57,16 +57,15 @@ impl Config {
             );
         }
 
-        for (key, file) in [("ca_file", &upstream.ca_file), ("cert", &upstream.cert)] {
-            if file.is_some() && !upstream.uses_tls() {
-                return conflict(
-                    format!("upstream.{key}"),
-                    format!("{key} needs TLS; use an ldaps:// URL, or set starttls = true"),
-                );
-            }
+        if !upstream.dns_servers.is_empty() && !upstream.urls.iter().any(UpstreamUrl::needs_dns) {
+            return conflict(
+                "upstream.dns_servers",
+                "dns_servers is for the names in upstream.urls, and there is none; remove it",
+            );
         }
 
-        check_cert_and_key("upstream", upstream.cert.is_some(), upstream.key.is_some())
+        let hint = "TLS; use an ldaps:// URL, or set starttls = true";
+        check_tls_client(&upstream.tls(), upstream.uses_tls(), hint)
     }
 
     /// Checks that the proxy has a certificate and its key if a listener needs them.
@@ -104,13 +103,22 @@ impl Config {
     }
 
     /// Checks that no rule's `propagate` lists just one attribute, since propagation answers a
-    /// lookup by one attribute from a lookup by another.
+    /// lookup by one attribute from a lookup by another, and that `cache.read_ttl` allows each rule.
     fn check_rules(&self) -> Result<(), Conflict> {
         for (index, rule) in self.rule.iter().enumerate() {
             if rule.propagate.len() == 1 {
                 return conflict(
                     format!("rule.{index}"),
                     "propagate needs at least two attributes, such as uid and uidNumber",
+                );
+            }
+
+            let adds_attributes = rule.dns_ttl || rule.revalidate || !rule.propagate.is_empty();
+            if adds_attributes && !self.cache.read_ttl {
+                return conflict(
+                    format!("rule.{index}"),
+                    "dns_ttl, revalidate and propagate add attributes to searches, which \
+                     cache.read_ttl = false forbids; remove one or the other",
                 );
             }
         }
@@ -154,8 +162,8 @@ impl Config {
         Ok(())
     }
 
-    /// Checks that a `[fleet]` that sets anything has a URL, that `ca_file` goes with TLS, and that
-    /// the namespace is well formed.
+    /// Checks that a `[fleet]` that sets anything has a URL, that its other keys apply to that URL,
+    /// and that the namespace is well formed.
     fn check_fleet(&self) -> Result<(), Conflict> {
         let fleet = &self.fleet;
         let is_configured = *fleet != Fleet::default();
@@ -163,9 +171,19 @@ impl Config {
             return conflict("fleet", "[fleet] needs a url, such as redis://HOST");
         }
 
-        let is_without_tls = fleet.url.as_ref().is_some_and(|url| !url.is_tls());
-        if is_without_tls && fleet.ca_file.is_some() {
-            return conflict("fleet.ca_file", "ca_file needs a rediss:// URL");
+        check_tls_client(&fleet.tls(), fleet.uses_tls(), "a rediss:// URL")?;
+
+        if fleet.sentinels.is_empty() {
+            if fleet.sentinel_password_file.is_some() {
+                let problem = "sentinel_password_file needs `sentinels` beside it";
+                return conflict("fleet.sentinel_password_file", problem);
+            }
+        } else if fleet.url.as_ref().is_some_and(|url| url.as_primary_name().is_none()) {
+            return conflict(
+                "fleet.url",
+                "with sentinels, the URL has the name under which they know the primary, and no \
+                 port, as in redis://mymaster",
+            );
         }
 
         let is_legal = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
@@ -208,6 +226,16 @@ impl Config {
         }
         Ok(())
     }
+}
+
+/// Checks that a table has `settings` for TLS only if it `uses_tls`. `need` says how to turn that on.
+fn check_tls_client(settings: &TlsClient, uses_tls: bool, need: &str) -> Result<(), Conflict> {
+    if let Some(key) = settings.first_key_set()
+        && !uses_tls
+    {
+        return conflict(format!("{}.{key}", settings.table), format!("{key} needs {need}"));
+    }
+    check_cert_and_key(settings.table, settings.cert.is_some(), settings.key.is_some())
 }
 
 /// Checks that `table` sets both `cert` and `key`, or neither. The one that is set is blamed, since

@@ -9,22 +9,23 @@
 //! Loading stops at the first mistake, and the error names its *place*: `FILE:LINE`, a variable or
 //! a flag.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::conflicts::Conflict;
-use super::section::Key;
-use super::value::{Input, Written, split_list};
-use super::{Admin, Config, LISTS, TABLES, text};
+use super::names::{self, heading, hint_for_unknown, key_names, top_level_problem};
+use super::value::{Input, Value, Written, split_list};
+use super::warnings::{self, Warning};
+use super::{Config, LISTS, TABLES, backslashes, text};
 
 /// The variable that names the configuration file. It is not a setting itself.
 const FILE_VARIABLE: &str = "TTLDAP_CONFIG";
 
-/// The most typing mistakes in a name for which an error still asks "did you mean".
-const MAX_TYPOS: usize = 2;
+/// The variable for `admin.socket`.
+const SOCKET_VARIABLE: &str = "TTLDAP_ADMIN_SOCKET";
 
 /// Everything that a configuration is made from.
 #[derive(Clone, Default)]
@@ -42,51 +43,72 @@ impl Sources {
     /// Reads and checks the whole configuration, including the files that settings name.
     ///
     /// Warnings are returned with it, because they cannot be logged before the log is configured.
-    pub fn load(&self) -> Result<(Config, Vec<String>), ConfigError> {
+    pub fn load(&self) -> Result<(Config, Vec<Warning>), ConfigError> {
         let mut loader = Loader::default();
-        let warnings = self.apply_to(&mut loader)?;
-        let config = loader.finish()?;
-        Ok((config, warnings))
-    }
-
-    /// Reads only `[admin]`, for the commands that talk to a running proxy. Whoever runs one may be
-    /// unable to read the keys and passwords that other tables name.
-    pub fn load_admin(&self) -> Result<Admin, ConfigError> {
-        let mut loader = Loader { only_table: Some("admin"), ..Loader::default() };
-        self.apply_to(&mut loader)?;
-        Ok(loader.config.admin)
-    }
-
-    /// Gives `loader` the file, then the variables, then the flags. Returns a warning for each
-    /// variable that is not a setting.
-    fn apply_to(&self, loader: &mut Loader) -> Result<Vec<String>, ConfigError> {
         if let Some(path) = self.file_path() {
             loader.read_file(path)?;
         }
-
-        let mut warnings = Vec::new();
-        for (variable, value) in self.non_blank_variables() {
-            if variable == FILE_VARIABLE {
-                continue;
-            }
-            let name = variable.trim_start_matches("TTLDAP_");
-            let is_setting = loader.apply_override(name, value, variable)?;
-            // Kubernetes sets TTLDAP_PORT and others for a service of that name, so an unknown
-            // variable is no error.
-            if !is_setting {
-                warnings.push(format!("{variable} is not a setting, and is ignored"));
-            }
-        }
+        self.apply_variables(&mut loader)?;
 
         for (flag, value) in &self.flags {
             let name = flag.trim_start_matches('-').replace('-', "_");
             loader.apply_override(&name, value, flag)?;
         }
-        Ok(warnings)
+        loader.finish()
+    }
+
+    /// Finds only `admin.socket`, for the commands that talk to a running proxy.
+    ///
+    /// Whoever runs one may be unable to read the files that other settings name, and the file may
+    /// be half edited while the proxy runs on. So its mistakes count only if they hide the socket.
+    pub fn admin_socket(&self) -> Result<Option<PathBuf>, ConfigError> {
+        let mut variables = self.non_blank_variables();
+        if let Some((_, path)) = variables.find(|(it, _)| it.eq_ignore_ascii_case(SOCKET_VARIABLE))
+        {
+            return Ok(Some(path.trim().into()));
+        }
+
+        let Some(path) = self.file_path() else { return Ok(None) };
+        let bytes = read(path)?;
+        let folder = path.parent().unwrap_or(path);
+        let socket = socket_in(&String::from_utf8_lossy(&bytes)).and_then(|text| {
+            PathBuf::read(&Input { written: Written::Single(&text), folder }).ok()
+        });
+        if socket.is_none() {
+            parse(path, &bytes)?;
+        }
+        Ok(socket)
+    }
+
+    /// Gives `loader` the variables. Those of a list replace all its tables from the file.
+    fn apply_variables(&self, loader: &mut Loader) -> Result<(), ConfigError> {
+        let mut list_items = BTreeMap::<_, Vec<_>>::new();
+        for (variable, value) in self.non_blank_variables() {
+            let name = variable.trim_start_matches("TTLDAP_");
+            if let Some((list, number, key)) = list_key_of(name) {
+                list_items.entry((list, number)).or_default().push((key, value, variable));
+            } else if variable != FILE_VARIABLE && !loader.apply_override(name, value, variable)? {
+                // Kubernetes sets TTLDAP_PORT and others for a service of that name, so an unknown
+                // variable is no error.
+                loader.warnings.push(Warning::unknown_variable(variable));
+            }
+        }
+
+        for (list, _) in list_items.keys() {
+            loader.config.clear_list(list);
+        }
+        for ((list, _), settings) in list_items {
+            let (_, _, first_variable) = settings[0];
+            loader.begin_table(list, first_variable);
+            for (key, value, variable) in settings {
+                loader.set(list, key, Written::Single(value), variable)?;
+            }
+        }
+        Ok(())
     }
 
     /// Returns the path of the configuration file, if one is named.
-    fn file_path(&self) -> Option<&Path> {
+    pub fn file_path(&self) -> Option<&Path> {
         if let Some(path) = &self.file {
             return Some(path);
         }
@@ -128,33 +150,19 @@ struct Loader {
     /// The folder that relative paths start from. It is the file's folder while the file is being
     /// read, and empty afterwards, so that a variable's path starts from the working directory.
     folder: PathBuf,
-    /// The one table to read, or `None` to read them all.
-    only_table: Option<&'static str>,
+    warnings: Vec<Warning>,
 }
 
 impl Loader {
     /// Applies every table of the TOML file at `path`.
     fn read_file(&mut self, path: &Path) -> Result<(), ConfigError> {
-        let file_name = path.display();
-        let bytes = text::read(path)
-            .map_err(|cause| ConfigError::new(&file_name, format!("cannot be read: {cause}")))?;
-        let place_at = |offset: usize| format!("{file_name}:{}", line_number(&bytes, offset));
-
-        let source = std::str::from_utf8(&bytes).map_err(|cause| {
-            let place = place_at(cause.valid_up_to());
-            ConfigError::new(place, "this line is not UTF-8; save the file as UTF-8")
-        })?;
-        let document = DeTable::parse(source).map_err(|cause| {
-            let place = place_at(cause.span().unwrap_or_default().start);
-            ConfigError::new(place, format!("this is not TOML: {}", cause.message()))
-        })?;
+        let bytes = read(path)?;
+        let (source, document) = parse(path, &bytes)?;
+        let place_at = |offset| place_in(path, &bytes, offset);
 
         self.folder = path.parent().unwrap_or(path).to_owned();
-        for (name, content) in document.get_ref() {
+        for (name, content) in &document {
             let table = name.get_ref().as_ref();
-            if !self.wants(table) {
-                continue;
-            }
 
             // A `[table]` has one body of keys, and a `[[list]]` has one for each repeat.
             let not_a_table =
@@ -169,17 +177,13 @@ impl Loader {
                 let keys = body.get_ref().as_table().ok_or_else(not_a_table)?;
                 self.begin_table(table, &place_at(body.span().start));
                 for (key, value) in keys {
-                    self.read_key(table, key.get_ref(), value, &place_at(key.span().start))?;
+                    let place = place_at(key.span().start);
+                    self.read_key(table, key.get_ref(), value, source, &place)?;
                 }
             }
         }
         self.folder.clear();
         Ok(())
-    }
-
-    /// Returns whether the settings of `table` are to be read.
-    fn wants(&self, table: &str) -> bool {
-        self.only_table.is_none_or(|only| only == table)
     }
 
     /// Notes that `table` begins at `place`. If it is a list, this appends a table to it, which
@@ -191,18 +195,24 @@ impl Loader {
         }
     }
 
-    /// Applies one `key = value` of the file. An unknown key is an error.
+    /// Applies one `key = value` of the file, whose text is `source`. An unknown key is an error.
     fn read_key(
         &mut self,
         table: &str,
         key: &str,
         value: &Spanned<DeValue>,
+        source: &str,
         place: &str,
     ) -> Result<(), ConfigError> {
-        let known_keys = key_names(table);
-        if !known_keys.contains(&key) {
-            let hint = hint_for_unknown(key, &known_keys);
+        let Some(declared) = names::key(table, key) else {
+            let hint = hint_for_unknown(key, &key_names(table));
             let problem = format!("{} has no key `{key}`; {hint}", heading(table));
+            return Err(ConfigError::new(place, problem));
+        };
+        if !declared.is_list
+            && let Some(problem) =
+                backslashes::explain_control_character(key, &source[value.span()])
+        {
             return Err(ConfigError::new(place, problem));
         }
 
@@ -226,7 +236,7 @@ impl Loader {
     /// Applies a variable or a flag, and returns whether `name` is that of a setting.
     ///
     /// `name` is a table and a key joined by `_`, such as `cache_max_ttl`, in any letter case.
-    /// `upstream` is short for `upstream_urls`. The only list that can be set this way is `listen`,
+    /// `upstream` is short for `upstream_urls`. The only list that is set this way is `listen`,
     /// whose URLs replace all the `[[listen]]` tables.
     fn apply_override(
         &mut self,
@@ -260,7 +270,7 @@ impl Loader {
         Ok(())
     }
 
-    /// Sets one key, unless its table is not wanted. In a list, it is set in the last table.
+    /// Sets one key. In a list, it is set in the last table.
     fn set(
         &mut self,
         table: &str,
@@ -269,8 +279,8 @@ impl Loader {
         place: &str,
     ) -> Result<(), ConfigError> {
         self.places.insert(format!("{table}.{key}"), place.to_owned());
-        if !self.wants(table) {
-            return Ok(());
+        if let (Written::Single(text), Some(declared)) = (&written, names::key(table, key)) {
+            self.warnings.extend(Warning::if_unit_is_missing(table, &declared, text, place));
         }
         let Some(section) = self.config.section_mut(table) else { return Ok(()) };
 
@@ -281,10 +291,19 @@ impl Loader {
             .map_err(|hint| ConfigError::new(place, format!("bad value for {table}.{key}; {hint}")))
     }
 
-    /// Adds the default listener if there is none, and checks the settings against each other.
-    fn finish(mut self) -> Result<Config, ConfigError> {
+    /// Fills in the defaults that depend on what was set, and checks the settings against each other.
+    fn finish(mut self) -> Result<(Config, Vec<Warning>), ConfigError> {
         if self.config.listen.is_empty() {
             self.config.append_to_list("listen");
+        }
+
+        let is_set = |setting| self.places.contains_key(setting);
+        let upstream = &mut self.config.upstream;
+        if !is_set("upstream.search_timeout") {
+            upstream.search_timeout = upstream.timeout;
+        }
+        if !is_set("upstream.bind_timeout") && is_set("upstream.timeout") {
+            upstream.bind_timeout = upstream.timeout;
         }
 
         if let Err(Conflict { setting, problem }) = self.config.check() {
@@ -292,14 +311,67 @@ impl Loader {
             let place = self.places.get(&setting).unwrap_or(&setting);
             return Err(ConfigError::new(place, problem));
         }
-        Ok(self.config)
+        self.warnings.extend(warnings::shadowed_rules(&self.config.rule));
+        Ok((self.config, self.warnings))
     }
 }
 
-/// Returns the number, from 1, of the line that holds the byte at `offset`.
-fn line_number(bytes: &[u8], offset: usize) -> usize {
+/// Returns the text of the configuration file.
+fn read(path: &Path) -> Result<Vec<u8>, ConfigError> {
+    text::read(path)
+        .map_err(|cause| ConfigError::new(path.display(), format!("cannot be read: {cause}")))
+}
+
+/// Parses the `bytes` of the file at `path` as TOML, and returns them as text too.
+fn parse<'a>(path: &Path, bytes: &'a [u8]) -> Result<(&'a str, DeTable<'a>), ConfigError> {
+    let source = std::str::from_utf8(bytes).map_err(|cause| {
+        let place = place_in(path, bytes, cause.valid_up_to());
+        ConfigError::new(place, "this line is not UTF-8; save the file as UTF-8")
+    })?;
+
+    let document = DeTable::parse(source).map_err(|cause| {
+        let offset = cause.span().unwrap_or_default().start;
+        let problem = backslashes::explain_syntax_error(source, offset)
+            .unwrap_or_else(|| format!("this is not TOML: {}", cause.message()));
+        ConfigError::new(place_in(path, bytes, offset), problem)
+    })?;
+    Ok((source, document.into_inner()))
+}
+
+/// Returns the text of `admin.socket` in a configuration file that may have mistakes elsewhere.
+fn socket_in(source: &str) -> Option<String> {
+    let find = |source: &str| {
+        let (document, _mistakes) = DeTable::parse_recoverable(source);
+        let socket = document.get_ref().get("admin")?.get_ref().get("socket")?;
+        // The parser would make do with a path that is cut off.
+        scalar_text(DeValue::parse(source.get(socket.span())?).ok()?.get_ref())
+    };
+
+    // An unclosed bracket or quote swallows the tables after it.
+    find(source).or_else(|| {
+        let mut headings = source.match_indices("[admin]").map(|(offset, _)| offset);
+        let starts_line =
+            |&offset: &usize| source[..offset].trim_end_matches([' ', '\t']).ends_with('\n');
+        find(&source[headings.find(starts_line)?..])
+    })
+}
+
+/// Reads the name of a variable, without `TTLDAP_`, that sets a key in a list. That is `LIST_KEY`
+/// or `LIST_NUMBER_KEY`, and the former has the number 1. `TTLDAP_LISTEN` sets the listeners.
+fn list_key_of(name: &str) -> Option<(&'static str, u32, &'static str)> {
+    let name = name.to_ascii_lowercase();
+    let (list, rest) = name.split_once('_')?;
+    let list = *LISTS.iter().find(|&&it| it == list && it != "listen")?;
+
+    let numbered = rest.split_once('_').and_then(|(number, key)| Some((number.parse().ok()?, key)));
+    let (number, key) = numbered.unwrap_or((1, rest));
+    Some((list, number, names::key(list, key)?.name))
+}
+
+/// Returns `FILE:LINE` for the byte at `offset` among the `bytes` of the file at `path`.
+fn place_in(path: &Path, bytes: &[u8], offset: usize) -> String {
     let line_ends_before = bytes.iter().take(offset).filter(|&&byte| byte == b'\n').count();
-    line_ends_before + 1
+    format!("{}:{}", path.display(), line_ends_before + 1)
 }
 
 /// Returns a TOML string, boolean or number as the text that a variable would hold, and `None` for
@@ -321,58 +393,11 @@ fn scalar_text(value: &DeValue) -> Option<String> {
     }
 }
 
-/// Returns the keys of the table or list with this name. An unknown name has none.
-fn keys(table: &str) -> Vec<Key> {
-    // Only a value of a table's type can list its keys, so one is made for the purpose.
-    let mut config = Config::default();
-    config.append_to_list(table);
-    match config.section_mut(table) {
-        Some(section) => section.keys(),
-        None => Vec::new(),
-    }
-}
-
-fn key_names(table: &str) -> Vec<&'static str> {
-    keys(table).iter().map(|key| key.name).collect()
-}
-
-/// Returns the line that begins a table in the file: `[name]`, or `[[name]]` for a list.
-fn heading(table: &str) -> String {
-    if LISTS.contains(&table) { format!("[[{table}]]") } else { format!("[{table}]") }
-}
-
-/// Returns what to say of a name at the top level of the file that is not a table's, or that is a
-/// table's but is written in the wrong form, such as `[rule]` for `[[rule]]`.
-fn top_level_problem(name: &str) -> String {
-    let tables = [LISTS, TABLES].concat();
-    if tables.contains(&name) {
-        let keys = key_names(name).join(", ");
-        format!("write {} on a line of its own, with its keys below: {keys}", heading(name))
-    } else {
-        format!("`{name}` is not a table; {}", hint_for_unknown(name, &tables))
-    }
-}
-
-/// Returns a hint for a name that is not among `choices`. It names the first table that has such a
-/// key, or else the choice that is spelled most like it, or else all the choices.
-fn hint_for_unknown(name: &str, choices: &[&str]) -> String {
-    for table in TABLES.iter().chain(LISTS) {
-        if key_names(table).contains(&name) {
-            return format!("`{name}` belongs under {}", heading(table));
-        }
-    }
-
-    let lower_case = name.to_lowercase();
-    let typos = |choice: &str| strsim::damerau_levenshtein(&lower_case, choice);
-    match choices.iter().min_by_key(|choice| typos(choice)) {
-        Some(nearest) if typos(nearest) <= MAX_TYPOS => format!("did you mean `{nearest}`?"),
-        _ => format!("the choices are {}", choices.join(", ")),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::names::keys;
+    use crate::config::section::Key;
 
     /// Every setting stands in the example as `key = value` or `#key = value`, under its table.
     #[test]
@@ -395,7 +420,7 @@ mod tests {
             let shown = body.get_ref().as_table().unwrap();
             assert_eq!(shown.len(), keys(table.get_ref()).len(), "keys of {table}");
 
-            for Key { name: key, default } in keys(table.get_ref()) {
+            for Key { name: key, default, .. } in keys(table.get_ref()) {
                 let value = shown.get(key).unwrap_or_else(|| panic!("{table}.{key} is missing"));
                 if let Some(default) = default {
                     assert_eq!(scalar_text(value.get_ref()).unwrap(), default, "{table}.{key}");

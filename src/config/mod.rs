@@ -15,20 +15,27 @@
 //! A unit test in `load.rs` fails unless `config/ttldap.toml` shows every key with its default.
 //! Checks that involve several keys are in `conflicts.rs`.
 
+mod backslashes;
 mod conflicts;
 mod endpoint;
 mod file;
 mod load;
+mod names;
 mod redis_url;
 mod restart;
 mod search;
 #[macro_use]
 mod section;
 mod text;
+mod tls_client;
+mod upstream_url;
 mod value;
+mod warnings;
 
 use std::path::PathBuf;
 use std::time::Duration;
+
+use rustls::pki_types::ServerName;
 
 use crate::ldap::BindName;
 pub use endpoint::{Address, Endpoint};
@@ -36,7 +43,11 @@ pub use file::{File, Password};
 pub use load::Sources;
 pub use redis_url::RedisUrl;
 use search::{Base, Deref, Filter, SearchScope};
+use tls_client::Fingerprints;
+pub use tls_client::{Fingerprint, TlsClient};
+pub use upstream_url::{DnsServer, SrvName, UpstreamUrl};
 pub use value::{Count, Destination, LogFormat, Mode, Size};
+pub use warnings::Warning;
 
 config! {
     tables {
@@ -96,18 +107,34 @@ section! {
     /// The `[upstream]` table: the directory's servers, and how the proxy connects to them.
     Upstream {
         /// The directory's servers, in order of preference. At least one is required.
-        urls: Vec<Endpoint>,
+        urls: Vec<UpstreamUrl>,
+        /// The DNS servers that resolve the names in `urls`, instead of the system's.
+        dns_servers: Vec<DnsServer>,
         /// Whether every connection to an `ldap://` URL must be secured with StartTLS.
         starttls: bool = "false",
         /// The certificate authorities to trust instead of the system's, in PEM.
         ca_file: Option<File>,
+        /// The only certificates that the servers may have.
+        fingerprints: Fingerprints,
+        /// The name that the certificates must have, instead of each server's host name.
+        tls_name: Option<ServerName<'static>>,
         /// The client certificate for a directory that requires one, in PEM.
         cert: Option<File>,
         /// The private key of `cert`, in PEM.
         key: Option<File>,
-        /// How long the directory may be silent on a connect, a bind or a pooled search, and how
+        /// How long the directory may be silent on a connect or on the proxy's own bind, and how
         /// long a shutdown waits for requests in flight.
         timeout: Duration = "10s" where at_least_1ms,
+        /// How long it may be silent on a pooled search. The default follows `timeout`.
+        search_timeout: Duration = "10s" where at_least_1ms,
+        /// How long it may take over a client's bind. The default follows `timeout` if that is set.
+        bind_timeout: Duration = "60s" where at_least_1ms,
+        /// How long a request that has no copy waits while no server is up.
+        wait_for_restart: Duration = "0s",
+        /// The most requests that wait for a server at a time.
+        max_waiting: usize = "1024" where between(1, 1_000_000, "from 1 to 1000000"),
+        /// How long after it was opened a pooled connection is still used, or 0 for no limit.
+        max_connection_age: Duration = "10m",
         /// The most connections in one pool. Anonymous clients have a pool, and so has each
         /// `[[public]]` account.
         pool_size: usize = "64" where between(1, 10_000, "from 1 to 10000"),
@@ -124,7 +151,7 @@ impl Upstream {
 
     /// Returns whether any server is reached over TLS, by `ldaps://` or by StartTLS.
     pub fn uses_tls(&self) -> bool {
-        self.starttls || self.urls.iter().any(Endpoint::is_tls)
+        self.starttls || self.urls.iter().any(UpstreamUrl::is_tls)
     }
 }
 
@@ -164,6 +191,8 @@ section! {
         max_size: Size = "256MiB",
         /// The size above which an answer reaches its client but is not stored.
         max_result_size: Size = "16MiB" where between(Size(0), Size::GIB, "at most 1GiB"),
+        /// Whether the proxy adds the attributes that state lifetimes to searches, and reads them.
+        read_ttl: bool = "true",
         /// Whether `ttl` values are served reduced by the answer's age.
         count_down_ttl: bool = "false",
         /// Whether a hit in the last tenth of a lifetime starts a fetch in the background. A
@@ -322,12 +351,25 @@ section! {
     /// The `[fleet]` table: how several replicas of the proxy share answers and invalidations
     /// through Redis or Valkey.
     Fleet {
-        /// The address of Redis. `None` means that the proxy runs alone.
+        /// The address of Redis. With `sentinels`, its host is the name under which they know the
+        /// primary. `None` means that the proxy runs alone.
         url: Option<RedisUrl>,
         /// The password for Redis.
         password_file: Option<Password>,
+        /// The sentinels that tell which server is the primary.
+        sentinels: Vec<RedisUrl>,
+        /// The password for the sentinels.
+        sentinel_password_file: Option<Password>,
         /// The certificate authorities to trust for `rediss://` instead of the system's, in PEM.
         ca_file: Option<File>,
+        /// The only certificates that the servers may have.
+        fingerprints: Fingerprints,
+        /// The name that the certificates must have, instead of each server's host name.
+        tls_name: Option<ServerName<'static>>,
+        /// The client certificate for a Redis that requires one, in PEM.
+        cert: Option<File>,
+        /// The private key of `cert`, in PEM.
+        key: Option<File>,
         /// The name within which replicas share. `None` means a digest of `upstream.urls`.
         namespace: Option<String>,
         /// Whether the answers of `[[public]]` accounts are shared too, besides anonymous ones.
@@ -336,6 +378,13 @@ section! {
         timeout: Duration = "100ms" where at_least_1ms,
         /// The size above which an answer is not shared.
         max_answer_size: Size = "1MiB" where between(Size(0), Size(16 << 20), "at most 16MiB"),
+    }
+}
+
+impl Fleet {
+    /// Returns whether Redis or any sentinel is reached over TLS.
+    pub fn uses_tls(&self) -> bool {
+        self.url.iter().chain(&self.sentinels).any(RedisUrl::is_tls)
     }
 }
 

@@ -1,5 +1,5 @@
-//! The type of the setting `fleet.url`: the address of the Redis or Valkey server through which
-//! the proxy's replicas share answers and invalidations.
+//! The type of the settings `fleet.url` and `fleet.sentinels`: the address of the Redis or Valkey
+//! server through which the proxy's replicas share answers and invalidations, or of a sentinel.
 //!
 //! It implements [`Value`], which turns the user's text into a setting, or else returns a hint that
 //! says what to write.
@@ -23,6 +23,17 @@ impl RedisUrl {
     pub fn is_tls(&self) -> bool {
         let url = self.0.to_ascii_lowercase();
         url.starts_with("rediss:") || url.starts_with("valkeys:")
+    }
+
+    /// Returns whether the URL names a port.
+    pub fn has_port(&self) -> bool {
+        redis::parse_redis_url(&self.0).is_some_and(|url| url.port().is_some())
+    }
+
+    /// Returns the host, if the URL has one and no port. Sentinels know a primary by such a name.
+    pub fn as_primary_name(&self) -> Option<String> {
+        let url = redis::parse_redis_url(&self.0)?;
+        url.host_str().filter(|_| !self.has_port()).map(str::to_owned)
     }
 }
 

@@ -23,10 +23,12 @@ pub trait Section {
 /// One key of a table, as it was declared.
 pub struct Key {
     pub name: &'static str,
-    /// The default as a user would write it, if the key has one. The test of the example
-    /// configuration reads it.
-    #[cfg_attr(not(test), expect(dead_code))]
+    /// The default as a user would write it, if the key has one.
     pub default: Option<&'static str>,
+    /// Whether white space separates items in its value.
+    pub is_list: bool,
+    /// Whether its value is a number of bytes.
+    pub is_size: bool,
 }
 
 /// Declares the struct for one table, with a public field for each key, and implements `Default`
@@ -81,6 +83,8 @@ macro_rules! section {
                     section::Key {
                         name: section!(@key_name $key),
                         default: section!(@default_text $($default)?),
+                        is_list: <$type as value::Value>::IS_LIST,
+                        is_size: <$type as value::Value>::IS_SIZE,
                     },
                 )*]
             }
@@ -156,6 +160,15 @@ macro_rules! config {
                     }
                 )*
                 None
+            }
+
+            /// Removes all tables of the list `name`.
+            fn clear_list(&mut self, name: &str) {
+                $(
+                    if name == stringify!($list) {
+                        self.$list.clear();
+                    }
+                )*
             }
 
             /// Returns the table `name`, or the last table of the list `name`. Returns `None` for

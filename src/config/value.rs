@@ -13,6 +13,12 @@ const MAX_DURATION: Duration = Duration::from_secs(3653 * 86_400);
 
 /// A type that a setting can have.
 pub trait Value: Sized {
+    /// Whether white space separates items in it.
+    const IS_LIST: bool = false;
+
+    /// Whether it is a number of bytes.
+    const IS_SIZE: bool = false;
+
     /// Reads a value from what the user wrote. The error is a hint that says what to write instead,
     /// to which the caller adds the setting's name.
     fn read(input: &Input) -> Result<Self, String>;
@@ -57,6 +63,8 @@ impl<T: Value> Value for Option<T> {
 
 /// A list is written as an array, or as one text that [`split_list`] divides.
 impl<T: Value> Value for Vec<T> {
+    const IS_LIST: bool = true;
+
     fn read(input: &Input) -> Result<Self, String> {
         let read_item =
             |text| T::read(&Input { written: Written::Single(text), folder: input.folder });
@@ -151,6 +159,8 @@ impl Size {
 }
 
 impl Value for Size {
+    const IS_SIZE: bool = true;
+
     fn read(input: &Input) -> Result<Self, String> {
         if let Ok(size) = input.single()?.parse::<bytesize::ByteSize>()
             && let Ok(bytes) = usize::try_from(size.as_u64())

@@ -15,9 +15,8 @@
 
 use std::time::Duration;
 
-use redis::aio::MultiplexedConnection;
-
 use super::clock::{ClockReading, TimeReply};
+use super::connection::Connection;
 use super::{Fleet, FleetError};
 use crate::clock::Time;
 use crate::metrics::FleetEvent;
@@ -172,10 +171,7 @@ impl Fleet {
     /// Appends all queued entries to the log, and waits for Redis to confirm them. If the command
     /// fails or the future is dropped, they stay queued for the next call. Only one call may be
     /// under way at a time.
-    pub(super) async fn send_queued(
-        &self,
-        connection: &mut MultiplexedConnection,
-    ) -> Result<(), FleetError> {
+    pub(super) async fn send_queued(&self, connection: &mut Connection) -> Result<(), FleetError> {
         self.take_up_waiting();
         self.drop_claimed_by_others(connection).await?;
 
@@ -206,10 +202,7 @@ impl Fleet {
 
     /// Claims each unconfirmed entry that needs it, and drops those that another replica has
     /// claimed.
-    async fn drop_claimed_by_others(
-        &self,
-        connection: &mut MultiplexedConnection,
-    ) -> Result<(), FleetError> {
+    async fn drop_claimed_by_others(&self, connection: &mut Connection) -> Result<(), FleetError> {
         let claims: Vec<_> =
             self.send_queue.lock().unconfirmed.iter().filter_map(LogEntry::claim).collect();
         if claims.is_empty() {
@@ -264,7 +257,7 @@ impl Fleet {
     /// finds the start of the log, and tells whether a known entry is still in it.
     pub(super) async fn first_id_from(
         &self,
-        connection: &mut MultiplexedConnection,
+        connection: &mut Connection,
         start: EntryId,
     ) -> Result<Option<EntryId>, FleetError> {
         let mut range = redis::cmd("XRANGE");
@@ -282,7 +275,7 @@ impl Fleet {
     /// be empty.
     pub(super) async fn read_log(
         &self,
-        connection: &mut MultiplexedConnection,
+        connection: &mut Connection,
         after: EntryId,
         max_wait: Option<Duration>,
     ) -> Result<Batch, FleetError> {

@@ -3,7 +3,7 @@
 //!
 //! [`Fleet::run`] is one background task that repeats these steps:
 //!
-//! 1. It opens three connections: to read the log, to write it, and for shared answers.
+//! 1. It opens three connections to the primary: to read the log, to write it, and for answers.
 //! 2. It sends the entries that are queued, and finds out where in the log to go on reading.
 //! 3. It reads the log to its end, and passes each invalidation to a [`LogReader`].
 //! 4. It sets up a [`Session`], which lets lookups and fills of shared answers use Redis. From then
@@ -17,12 +17,13 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use redis::aio::MultiplexedConnection;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 use tracing::{info, warn};
 
 use super::clock::ClockReading;
+use super::connection::{Connection, Target};
 use super::log::{BATCH_SIZE, Batch, EntryId, LogEntry, LogEvent, ReceivedEntry};
+use super::primary::{TEST_INTERVAL, test_role};
 use super::{Fleet, FleetError};
 use crate::clock::Time;
 
@@ -31,9 +32,6 @@ pub(super) const CONNECTING: &str = "connecting";
 
 /// The longest that one read of the log waits for entries, so Redis must respond this often.
 const HEARTBEAT: Duration = Duration::from_millis(250);
-
-/// How often the two connections that do not read the log are sent a `PING`.
-const PING_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The wait before connecting again after a session has ended.
 const MIN_BACKOFF: Duration = Duration::from_millis(50);
@@ -53,7 +51,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(2);
 #[derive(Clone)]
 pub(super) struct Session {
     /// The connection for answers. They have their own, so that a large one delays no invalidation.
-    pub connection: MultiplexedConnection,
+    pub connection: Connection,
     /// The replica's place in the log, which is updated after each read.
     pub cursor: Cursor,
     /// Redis's clock at the latest read of the log.
@@ -112,6 +110,9 @@ impl Fleet {
         loop {
             let Err(error) = follower.connect_and_follow().await;
             let had_session = self.end_session(&error);
+            if !had_session {
+                self.locator.distrust_sentinel();
+            }
 
             backoff = if had_session { MIN_BACKOFF } else { MAX_BACKOFF.min(backoff * 2) };
             sleep(backoff).await;
@@ -137,12 +138,7 @@ impl Fleet {
     }
 
     /// Brings the session up to date after a read of the log, or starts one if there is none.
-    fn update_session(
-        &self,
-        answer_connection: &MultiplexedConnection,
-        cursor: Cursor,
-        clock: ClockReading,
-    ) {
+    fn update_session(&self, answer_connection: &Connection, cursor: Cursor, clock: ClockReading) {
         let mut current = self.session.lock();
         if let Ok(session) = &mut *current {
             session.cursor = cursor;
@@ -169,24 +165,29 @@ impl Fleet {
         had_session
     }
 
-    /// Sends entries as they are queued, and pings both connections, until a command fails.
+    /// Sends entries as they are queued, and tests both connections, until a command fails.
+    /// `tells_role` is whether the server allows that question.
     async fn keep_sending(
         &self,
-        writer: &mut MultiplexedConnection,
-        answer_connection: &mut MultiplexedConnection,
+        writer: &mut Connection,
+        answer_connection: &mut Connection,
+        tells_role: bool,
     ) -> Result<Infallible, FleetError> {
-        let mut pings = interval(PING_INTERVAL);
-        pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut tests = interval(TEST_INTERVAL);
+        tests.set_missed_tick_behavior(MissedTickBehavior::Delay);
 
         loop {
             self.send_queued(writer).await?;
             tokio::select! {
                 () = self.entry_queued.notified() => {}
-                // The pings keep either connection from being dropped as idle, and from staying
+                // These also keep either connection from being dropped as idle, and from staying
                 // dead unnoticed while the others work.
-                _ = pings.tick() => {
-                    redis::cmd("PING").exec_async(writer).await?;
-                    redis::cmd("PING").exec_async(answer_connection).await?;
+                _ = tests.tick() => {
+                    self.test_writing(writer).await?;
+                    self.test_writing(answer_connection).await?;
+                    if tells_role {
+                        test_role(writer).await?;
+                    }
                 }
             }
         }
@@ -194,11 +195,28 @@ impl Fleet {
 }
 
 impl<R: LogReader> Follower<'_, R> {
-    /// Connects, catches up with the log, and then reads and sends entries until something fails.
+    /// Follows the log on the primary, until something fails or another server is the primary.
     async fn connect_and_follow(&mut self) -> Result<Infallible, FleetError> {
+        let locator = &self.fleet.locator;
+        let primary = locator.find().await?;
+        tokio::select! {
+            failed = self.follow(&primary) => failed,
+            moved = locator.until_moved(&primary) => moved,
+        }
+    }
+
+    /// Connects, catches up with the log, and then reads and sends entries until something fails.
+    async fn follow(&mut self, primary: &Target) -> Result<Infallible, FleetError> {
         let fleet = self.fleet;
+        let connect = || fleet.locator.dialer.open(primary);
         let (mut reader, mut writer, mut answer_connection) =
-            tokio::try_join!(fleet.connect(), fleet.connect(), fleet.connect())?;
+            tokio::try_join!(connect(), connect(), connect())?;
+
+        // Behind a load balancer, each connection may lead to another server.
+        let tells_role = test_role(&mut writer).await?;
+        for connection in [&mut reader, &mut writer, &mut answer_connection] {
+            fleet.test_writing(connection).await?;
+        }
 
         let mut cursor = self.find_cursor(&mut writer).await?;
         loop {
@@ -213,16 +231,16 @@ impl<R: LogReader> Follower<'_, R> {
         let session_connection = answer_connection.clone();
         tokio::select! {
             failed = self.keep_reading(&mut reader, cursor, &session_connection) => failed,
-            failed = fleet.keep_sending(&mut writer, &mut answer_connection) => failed,
+            failed = fleet.keep_sending(&mut writer, &mut answer_connection, tells_role) => failed,
         }
     }
 
     /// Applies entries as they come, and updates the session after each read, until a read fails.
     async fn keep_reading(
         &mut self,
-        reader: &mut MultiplexedConnection,
+        reader: &mut Connection,
         mut cursor: Cursor,
-        answer_connection: &MultiplexedConnection,
+        answer_connection: &Connection,
     ) -> Result<Infallible, FleetError> {
         // The first read does not wait for entries, so that the session starts at once.
         let mut max_wait = None;
@@ -237,10 +255,7 @@ impl<R: LogReader> Follower<'_, R> {
     ///
     /// That is where the previous connection stopped, if Redis still has the entries that this
     /// replica knows of. Otherwise, and on the first connection, it is the start of the log.
-    async fn find_cursor(
-        &mut self,
-        writer: &mut MultiplexedConnection,
-    ) -> Result<Cursor, FleetError> {
+    async fn find_cursor(&mut self, writer: &mut Connection) -> Result<Cursor, FleetError> {
         let fleet = self.fleet;
         self.reset_if_entries_were_lost(writer).await?;
 
@@ -271,7 +286,7 @@ impl<R: LogReader> Follower<'_, R> {
     /// so the reset goes to all of them.
     async fn reset_if_entries_were_lost(
         &mut self,
-        writer: &mut MultiplexedConnection,
+        writer: &mut Connection,
     ) -> Result<(), FleetError> {
         let fleet = self.fleet;
         let last_written = fleet.send_queue.lock().last_confirmed;
@@ -296,7 +311,7 @@ impl<R: LogReader> Follower<'_, R> {
     /// Fails without applying anything if Redis's clock was set back, or if entries are missing.
     async fn apply_next_batch(
         &mut self,
-        reader: &mut MultiplexedConnection,
+        reader: &mut Connection,
         cursor: &mut Cursor,
         max_wait: Option<Duration>,
     ) -> Result<Batch, FleetError> {

@@ -202,6 +202,11 @@ impl MessageStream {
         .await
     }
 
+    /// Returns the underlying stream, to set its options.
+    pub fn get_ref(&self) -> &Stream {
+        &self.stream
+    }
+
     /// Returns the underlying stream. Whatever is left in the input or the outbox is dropped.
     pub fn into_stream(self) -> Stream {
         self.stream

@@ -10,10 +10,8 @@ use super::invalidation::{SchemaCache, Writers};
 use crate::config::Config;
 
 /// The state that lasts while the proxy serves the same directory.
+#[derive(Default)]
 pub struct Directory {
-    /// The number of the first generation that served this directory. Answers and binds from before
-    /// that are another directory's.
-    pub first_generation: u32,
     /// What the directory defines, once a change has had it read.
     pub schema: Arc<SchemaCache>,
     /// The identities from which the directory has accepted a write.
@@ -21,12 +19,6 @@ pub struct Directory {
 }
 
 impl Directory {
-    /// Makes the state for a directory that the generation `first_generation` is the first to
-    /// serve.
-    pub fn new(first_generation: u32) -> Self {
-        Self { first_generation, schema: Arc::default(), writers: Arc::default() }
-    }
-
     /// Tells whether two configurations name the same directory. One server in common shows that.
     pub fn is_same_in(old: &Config, new: &Config) -> bool {
         old.upstream.urls.iter().any(|url| new.upstream.urls.contains(url))

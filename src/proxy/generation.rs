@@ -89,7 +89,7 @@ impl Generation {
         };
         let directory = match of_same_directory {
             Some(it) => Arc::clone(&it.directory),
-            None => Arc::new(Directory::new(number)),
+            None => Arc::default(),
         };
         let fleet = match earlier.and_then(|earlier| earlier.fleet.as_ref()) {
             Some(fleet) if is_fleet_of(fleet, &config) => Some(Arc::clone(fleet)),
@@ -97,6 +97,13 @@ impl Generation {
         };
         let tls = tls::acceptor(&config.tls)?;
 
+        // A change of `read_ttl` outdates what the stored answers say of their lifetimes.
+        let first_valid_generation = match of_same_directory {
+            Some(it) if it.config.cache.read_ttl == config.cache.read_ttl => {
+                it.cache.first_valid_generation
+            }
+            _ => number,
+        };
         let cache = Arc::new(CacheView {
             planner: Planner::new(
                 &config,
@@ -107,7 +114,7 @@ impl Generation {
             invalidation_table: Arc::clone(&process.invalidation_table),
             invalidator: Arc::clone(&process.invalidator),
             generation: number,
-            first_valid_generation: directory.first_generation,
+            first_valid_generation,
             largest_answer: config.cache.largest_answer(),
             refresh_queue: Default::default(),
         });

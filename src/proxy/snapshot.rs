@@ -66,6 +66,10 @@ fn origin(config: &Config) -> Origin {
     let urls = config.upstream.urls.iter().map(|url| url.to_string().into_bytes());
     let accounts = config.public.iter().map(|account| account.name().canonical());
     let mut parts: Vec<_> = urls.chain(accounts).collect();
+    // Answers whose stated lifetimes were not read must not reach a proxy that honours those.
+    if !config.cache.read_ttl {
+        parts.push(b"read_ttl=false".to_vec());
+    }
     parts.sort();
 
     let mut encoded = Vec::new();

@@ -44,6 +44,10 @@ impl Upstreams {
         earlier: Option<&Self>,
     ) -> Result<Self, TlsError> {
         let servers = Arc::new(Servers::new(config, Arc::clone(&metrics.upstream))?);
+        if let Some(earlier) = earlier {
+            servers.inherit(&earlier.servers);
+        }
+
         let new_bind_pool = || BindPool::new(Arc::clone(&servers), config.upstream.pool_size);
         Ok(Self {
             bind_pool: config.upstream.reuse_for_binds.then(new_bind_pool),
@@ -68,12 +72,14 @@ impl Upstreams {
 
     /// Starts the health checks and the watches. `config` is the one that this was made for.
     pub(super) fn start(&self, config: &Config, invalidator: &Arc<Invalidator>) {
-        self.start_health_checks(config);
+        spawn_until(&self.retirement, Arc::clone(&self.servers).run(config.admin.is_on()));
         self.start_watches(config, invalidator);
     }
 
-    /// Lets each account whose bind the directory has refused try again at once.
+    /// Lets each account whose bind the directory has refused, and each demoted server, be tried
+    /// again at once.
     pub(super) fn forget_refusals(&self) {
+        self.servers.end_demotions();
         for pool in self.partitions.pools() {
             pool.forget_refusal();
         }
@@ -97,27 +103,6 @@ impl Upstreams {
         }
         if let Some(bind_pool) = &self.bind_pool {
             bind_pool.trim(now);
-        }
-    }
-
-    /// Starts a task for each server, which tries it again while it is down. If the admin interface
-    /// is on, which shows the servers' health, the task also checks it while it is up.
-    fn start_health_checks(&self, config: &Config) {
-        let is_health_shown = config.admin.is_on();
-        let server_count = config.upstream.urls.len();
-
-        // A lone server gets the next request whatever its state, and that request checks it.
-        if server_count == 1 && !is_health_shown {
-            return;
-        }
-        for id in 0..server_count {
-            let servers = Arc::clone(&self.servers);
-            spawn_until(&self.retirement, async move {
-                tokio::select! {
-                    () = servers.retry_while_down(id) => {}
-                    () = servers.check_periodically(id), if is_health_shown => {}
-                }
-            });
         }
     }
 

@@ -38,7 +38,7 @@ fn take_socket(passed_sockets: &mut ListenFd, index: usize) -> io::Result<(Socke
     // A socket of another kind gives an error here, and stays in the list.
     if let Ok(Some(socket)) = passed_sockets.take_tcp_listener(index) {
         socket.set_nonblocking(true)?;
-        net::set_tcp_options(&socket)?;
+        net::tcp::set_listener_options(&socket)?;
 
         let address = socket.local_addr()?;
         let url =

@@ -4,7 +4,6 @@
 //! connection within both is served by a [`Client`]. One over a limit is *refused*: it is told
 //! which limit it has met, and then closed.
 
-use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,7 +18,7 @@ use super::socket::Socket;
 use crate::client::{Client, ConnectionInfo, ShutdownSignal};
 use crate::clock::Time;
 use crate::config::Listen;
-use crate::net::Stream;
+use crate::net::{self, Stream};
 use crate::proxy::{Generation, Proxy};
 
 /// How long a listener waits after a failure to accept, so that a lasting failure is no busy loop.
@@ -90,7 +89,7 @@ impl Clients {
             match accepted {
                 Ok((stream, peer)) => self.spawn_connection(stream, peer, Arc::clone(&listen)),
                 // The client left before it was accepted.
-                Err(cause) if cause.kind() == ErrorKind::ConnectionAborted => {}
+                Err(cause) if net::is_hang_up(&cause) => {}
                 // Most likely the process is out of descriptors. The connection waits in the
                 // kernel's queue.
                 Err(cause) => {
@@ -172,7 +171,7 @@ impl Clients {
             match header.await {
                 Ok(Ok(client_address)) => peer = client_address.or(peer),
                 // A load balancer may test the port by connecting and leaving.
-                Ok(Err(cause)) if cause.kind() == ErrorKind::UnexpectedEof => return,
+                Ok(Err(cause)) if net::is_hang_up(&cause) => return,
                 Ok(Err(cause)) => {
                     info!(?peer, %cause, "disconnecting a client");
                     return;

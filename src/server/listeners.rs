@@ -32,15 +32,17 @@ pub enum StartError {
 pub async fn open_for_clients(
     passed_sockets: ListenFd,
     sections: &[Listen],
+    run_as: UnixIds,
 ) -> Result<Vec<Listener>, StartError> {
     let mut listeners = activation::adopt(passed_sockets, sections)?;
+    let ipv4_ports = ipv4_ports(sections).await;
 
     for (listen_index, listen) in sections.iter().enumerate() {
         if listeners.iter().any(|listener| listener.listen_index == listen_index) {
             continue;
         }
 
-        let sockets = Socket::bind(&listen.url)
+        let sockets = Socket::bind(&listen.url, &ipv4_ports, run_as)
             .await
             .map_err(|cause| StartError::Listen { address: listen.url.to_string(), cause })?;
         for (socket, url) in sockets {
@@ -48,6 +50,19 @@ pub async fn open_for_clients(
         }
     }
     Ok(listeners)
+}
+
+/// Returns the ports at which any of `sections` has an IPv4 address.
+pub async fn ipv4_ports(sections: &[Listen]) -> Vec<u16> {
+    let mut ports = Vec::new();
+    for listen in sections {
+        // A name that does not resolve is reported when it is bound.
+        let addresses = socket::addresses_of(&listen.url).await.unwrap_or_default();
+        ports.extend(addresses.iter().filter(|it| it.is_ipv4()).map(|it| it.port()));
+    }
+    // With port 0, each socket gets another.
+    ports.retain(|&port| port != 0);
+    ports
 }
 
 /// Opens the HTTP port and the admin socket, each only if `admin` names it.
@@ -69,7 +84,7 @@ pub async fn open_for_admin(
 
     let owner = run_as.admin_socket_owner(admin)?;
     if let Some(path) = &admin.socket {
-        let socket = socket::bind_unix(path, admin.socket_mode, owner)
+        let socket = socket::bind_unix(path, admin.socket_mode, owner, run_as)
             .map_err(|cause| StartError::Listen { address: path.display().to_string(), cause })?;
         listeners.socket = Some(socket);
     }

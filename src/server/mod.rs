@@ -12,6 +12,7 @@ mod clients;
 mod connection_limiter;
 mod listeners;
 mod log;
+pub mod preflight;
 mod privileges;
 pub(crate) mod proxy_header;
 mod reload;
@@ -19,6 +20,7 @@ mod service_manager;
 mod signals;
 mod snapshot;
 mod socket;
+mod socket_holder;
 
 use std::io;
 use std::sync::Arc;
@@ -37,8 +39,7 @@ use crate::proxy::{Generation, Proxy};
 use clients::Clients;
 pub use listeners::StartError;
 pub use log::Logger;
-use privileges::UnixIds;
-pub use privileges::check_users_and_groups;
+use privileges::RunAs;
 use signals::StopSignals;
 use snapshot::SnapshotFile;
 
@@ -80,17 +81,18 @@ async fn serve(
     sources: &Sources,
     logger: &Logger,
 ) -> Result<(Arc<Generation>, SnapshotFile), StartError> {
-    let mut stop_signals = StopSignals::install()?;
     let mut reload_signal = signal(SignalKind::hangup())?;
 
     // The sockets may need root. Everything after them is opened as `server.user`.
     let config = &first.config;
-    let run_as = UnixIds::to_run_as(&config.server)?;
-    let listeners = listeners::open_for_clients(passed_sockets, &config.listen).await?;
-    let admin_listeners = listeners::open_for_admin(&config.admin, run_as).await?;
+    let run_as = RunAs::of(&config.server)?;
+    let listeners = listeners::open_for_clients(passed_sockets, &config.listen, run_as.ids).await?;
+    let admin_listeners = listeners::open_for_admin(&config.admin, run_as.ids).await?;
     run_as.drop_privileges()?;
     // This is also how it is opened for the first time.
     first.process.access_log.reopen(&config.log)?;
+    // Until here a signal ends the process by itself, even if one of those steps hangs.
+    let mut stop_signals = StopSignals::install()?;
 
     // Loading removes the file, which would be out of date after a crash. It comes after every step
     // that can fail, so that a failed start leaves the snapshot for the next one.
@@ -118,7 +120,12 @@ async fn serve(
             // This never completes. It notices any other proxy that uses the same snapshot path.
             () = snapshot.track_other_processes() => {}
             _ = reload_signal.recv() => {
-                reload::reload(&proxy, sources, logger).await;
+                // Reading a file can hang, as on a mount whose server has gone.
+                tokio::select! {
+                    () = stop_signals.next() => break,
+                    () = snapshot.track_other_processes() => {}
+                    () = reload::reload(&proxy, sources, logger) => {}
+                }
                 snapshot.follow_reload(proxy.current().config.cache.snapshot.as_deref());
             }
         }

@@ -25,6 +25,10 @@ const V2_FIRST_BYTE: u8 = b'\r';
 /// rest.
 const V2_FIXED_LEN: usize = 16;
 
+/// The byte after the signature in a version 2 header with the command LOCAL, with which the load
+/// balancer connects on its own behalf.
+const V2_LOCAL: u8 = 0x20;
+
 /// Reads a header of either version, and not a byte more. Returns the client's address.
 ///
 /// Returns `None` if the header gives no IP address, as when the load balancer connects on its own
@@ -64,11 +68,15 @@ async fn read_v2(stream: &mut Stream) -> io::Result<Option<SocketAddr>> {
 
     let rest_len = u16::from_be_bytes([bytes[V2_FIXED_LEN - 2], bytes[V2_FIXED_LEN - 1]]);
     stream.take(rest_len.into()).read_to_end(&mut bytes).await?;
+    if bytes.len() < V2_FIXED_LEN + usize::from(rest_len) {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
 
-    let header = v2::Header::try_from(&bytes[..]).map_err(|_| malformed())?;
-    if header.command == v2::Command::Local {
+    // The rest of such a header must be ignored, but the crate would check its address family.
+    if bytes[v2::PROTOCOL_PREFIX.len()] == V2_LOCAL {
         return Ok(None);
     }
+    let header = v2::Header::try_from(&bytes[..]).map_err(|_| malformed())?;
     Ok(match header.addresses {
         v2::Addresses::IPv4(ipv4) => Some((ipv4.source_address, ipv4.source_port).into()),
         v2::Addresses::IPv6(ipv6) => Some((ipv6.source_address, ipv6.source_port).into()),

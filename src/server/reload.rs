@@ -10,7 +10,7 @@ use tracing::{error, info, warn};
 
 use super::log::Logger;
 use super::service_manager;
-use crate::config::Sources;
+use crate::config::{Sources, Warning};
 use crate::proxy::{Generation, Proxy};
 
 /// The reason why a reload failed. It is only logged.
@@ -18,7 +18,8 @@ type ReloadError = Box<dyn Error + Send + Sync>;
 
 /// Reads the configuration again, and puts it in force. If that fails, the old one stays.
 ///
-/// Either way the access log is reopened, and the outcome is logged and counted.
+/// Either way the access log is reopened, and the outcome is logged and counted. Dropping the future
+/// leaves the old configuration in force.
 pub async fn reload(proxy: &Proxy, sources: &Sources, logger: &Logger) {
     let running = proxy.current();
     service_manager::notify_reloading();
@@ -36,7 +37,8 @@ pub async fn reload(proxy: &Proxy, sources: &Sources, logger: &Logger) {
         }
         Err(cause) => {
             // Log rotation must work whatever state the configuration file is in.
-            if let Err(cause) = proxy.process.access_log.reopen(&running.config.log) {
+            let reopen = move || running.process.access_log.reopen(&running.config.log);
+            if let Ok(Err(cause)) = tokio::task::spawn_blocking(reopen).await {
                 warn!(%cause, "cannot reopen the access log");
             }
 
@@ -64,7 +66,8 @@ fn prepare(
     running: &Generation,
     sources: &Sources,
 ) -> Result<(Arc<Generation>, Vec<String>), ReloadError> {
-    let (mut config, mut warnings) = sources.load()?;
+    let (mut config, warnings) = sources.load()?;
+    let mut warnings: Vec<_> = warnings.iter().map(Warning::to_string).collect();
     for name in config.keep_what_needs_a_restart(&running.config)? {
         warnings.push(format!("the change to {name} needs a restart"));
     }

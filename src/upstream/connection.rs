@@ -1,4 +1,4 @@
-//! One connection to one of the directory's servers, and the ways in which a request can fail.
+//! One connection to one of the directory's servers.
 //!
 //! `Servers` opens connections, and a `Pool` lends them to one client's request after another. So a
 //! connection tracks whether its last request has left anything behind, such as unread responses or
@@ -9,34 +9,48 @@
 //! original bytes. A [`Page`] is the value of the paged results control (RFC 2696).
 
 use std::io;
+use std::net::SocketAddr;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::ServerId;
+use super::health::health_check_request;
+use super::{Failure, ServerId};
+use crate::clock::Time;
+use crate::config::{self, Fingerprint};
 use crate::ldap::paging::Page;
-use crate::ldap::{
-    self, Extended, Frame, FrameError, MessageId, ResultCode, UNSOLICITED_ID, build,
-};
+use crate::ldap::{self, Extended, Frame, MessageId, ResultCode, UNSOLICITED_ID, build, op};
 use crate::metrics::Meter;
-use crate::net::MessageStream;
-use crate::tls;
+use crate::net::{self, MessageStream};
+use crate::tls::{Handshake, HandshakeError};
 
-/// The largest message ID that LDAP allows (`maxInt` in RFC 4511, 4.1.1).
-const MAX_MESSAGE_ID: MessageId = 0x7fff_ffff;
+/// The message ID of a ping, which is the largest that LDAP allows (`maxInt` in RFC 4511, 4.1.1).
+/// Requests have all the others.
+const PING_ID: MessageId = 0x7fff_ffff;
 
 /// A connection that carries one request at a time, under the proxy's own message IDs.
 pub struct Connection {
     /// The server at the other end.
     pub server: ServerId,
+    /// Which of the server's addresses it leads to. A Unix socket has none.
+    pub(super) address: Option<SocketAddr>,
+    /// Whether the server can tell who the proxy is without a bind, from a client certificate or a
+    /// Unix socket. A SASL EXTERNAL bind would then succeed as the proxy.
+    pub identifies_proxy: bool,
     /// Whether the directory has ever accepted a bind on it that was not anonymous.
     pub has_login: bool,
     /// Counts the connection's requests and results.
     pub meter: Meter,
     stream: MessageStream,
-    /// The longest that the server may stay silent while a response is due (`upstream.timeout`).
-    timeout: Duration,
+    /// What the TLS handshake has shown, if there was one.
+    pub(super) handshake: Option<Handshake>,
+    timeouts: Timeouts,
+    /// When a pool stops using it, because of `upstream.max_connection_age`.
+    pub(super) expires_at: Time,
+    /// Whether the latest request is a search or a compare, to which `search_timeout` applies.
+    is_searching: bool,
+    ping: Ping,
     /// The message ID of the latest request, or 0 before the first.
     last_id: MessageId,
     /// Whether the final response to the latest request has yet to be taken from the stream.
@@ -54,36 +68,38 @@ pub struct Connection {
     has_failed: bool,
 }
 
-/// The reason why the directory gave no answer to a request.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Failure {
-    /// The connection could not be opened, has ended, or carried something that breaks the
-    /// protocol. The text gives the cause.
-    #[error("{0}")]
-    Lost(String),
-    /// The server did not accept the connection, or did not respond, in time.
-    #[error("no response within upstream.timeout")]
-    Silent,
-    /// The server responded with `busy` (51) or `unavailable` (52).
-    #[error("the server says that it is busy or unavailable")]
-    Declined,
-    /// A single response, of this many bytes, is larger than the proxy accepts.
-    #[error("a response of {0} bytes is over limits.max_response_size")]
-    TooLarge(usize),
-    /// None of the pool's permits became free in time.
-    #[error("all of upstream.pool_size stayed in use for upstream.timeout")]
-    PoolBusy,
-    /// A search that had given up its connection was sent again, and the new responses did not
-    /// start with those that its client already has.
-    #[error(
-        "while its client was slow, the search had to give up its place in upstream.pool_size, and \
-         the directory has changed since; start it again"
-    )]
-    NotResumed,
-    /// The directory refused the proxy's bind as a `[[public]]` account. The text describes the
-    /// bind's result.
-    #[error("the directory refuses the account's bind with {0}")]
-    Refused(String),
+/// How long a server may stay silent. Each is the key of the same name under `[upstream]`.
+#[derive(Clone, Copy)]
+pub struct Timeouts {
+    pub timeout: Duration,
+    pub search_timeout: Duration,
+    pub bind_timeout: Duration,
+}
+
+/// The state of the *ping*: a read of the root DSE beside a request that is slow, whose response
+/// shows that the connection itself still works.
+#[derive(Clone, Copy, PartialEq)]
+enum Ping {
+    /// No request has been slow.
+    Unsent,
+    /// Nothing has come for the ping.
+    Unanswered,
+    /// The server has responded to it.
+    Answered,
+}
+
+impl Timeouts {
+    /// Takes them from the `[upstream]` table.
+    pub(super) fn of(settings: &config::Upstream) -> Self {
+        let config::Upstream { timeout, search_timeout, bind_timeout, .. } = *settings;
+        Self { timeout, search_timeout, bind_timeout }
+    }
+
+    /// Returns after how much silence a request that may take `limit` counts as slow. Its server
+    /// then gets a health check, which has time to end before the request fails.
+    pub fn slow_after(&self, limit: Duration) -> Duration {
+        self.timeout.min(limit) / 2
+    }
 }
 
 impl Connection {
@@ -92,14 +108,20 @@ impl Connection {
         server: ServerId,
         stream: MessageStream,
         meter: Meter,
-        timeout: Duration,
+        timeouts: Timeouts,
     ) -> Self {
         Self {
             server,
+            address: None,
+            identifies_proxy: false,
             has_login: false,
             meter,
             stream,
-            timeout,
+            handshake: None,
+            timeouts,
+            expires_at: Time::NEVER,
+            is_searching: false,
+            ping: Ping::Unsent,
             last_id: 0,
             awaits_result: false,
             paged_request: None,
@@ -110,11 +132,30 @@ impl Connection {
 
     /// Sends a request and waits for its first response. [`Self::response`] returns the others.
     pub async fn ask(&mut self, body: &[u8]) -> Result<Frame, Failure> {
-        self.send(body);
-        self.awaits_result = true;
-        self.paged_request = if Page::of(body).is_some() { Some(body.to_vec()) } else { None };
-
+        self.begin(body);
         self.response().await
+    }
+
+    /// Does the same as [`Self::ask`]. If the request is slow, it calls `on_slow` and sends a ping
+    /// meanwhile. The connection is then never reused.
+    pub(super) async fn ask_and_ping_if_slow(
+        &mut self,
+        body: &[u8],
+        on_slow: impl FnOnce(),
+    ) -> Result<Frame, Failure> {
+        self.begin(body);
+        let (limit, silence) = self.silence_limit();
+        let slow_after = self.timeouts.slow_after(limit);
+        if let Some(response) = self.response_within(slow_after).await? {
+            return Ok(response);
+        }
+
+        on_slow();
+        self.limit_retransmission();
+        self.stream.outbox.send(PING_ID, &health_check_request());
+        self.meter.count_request(op::SEARCH);
+        self.ping = Ping::Unanswered;
+        self.response_within(limit - slow_after).await?.ok_or_else(|| self.fail(silence))
     }
 
     /// Waits for the next response to the current request.
@@ -122,19 +163,78 @@ impl Connection {
     /// The timeout applies to each read from the socket, so a large response may take longer as
     /// long as its bytes keep coming. After an error, the connection is not reusable.
     pub async fn response(&mut self) -> Result<Frame, Failure> {
+        let (limit, silence) = self.silence_limit();
+        self.response_within(limit).await?.ok_or_else(|| self.fail(silence))
+    }
+
+    /// Queues a request as the current one.
+    fn begin(&mut self, body: &[u8]) {
+        self.send(body);
+        self.awaits_result = true;
+        self.is_searching = matches!(body.first(), Some(&(op::SEARCH | op::COMPARE)));
+        self.paged_request = if Page::of(body).is_some() { Some(body.to_vec()) } else { None };
+    }
+
+    /// Returns how long the server may be silent on the current request, and the failure after that.
+    fn silence_limit(&self) -> (Duration, Failure) {
+        if self.is_searching {
+            return (self.timeouts.search_timeout, Failure::Silent("search_timeout"));
+        }
+        (self.timeouts.timeout, Failure::TIMEOUT)
+    }
+
+    /// Waits for the next response, and returns `None` once the server has been silent for `limit`.
+    async fn response_within(&mut self, limit: Duration) -> Result<Option<Frame>, Failure> {
         loop {
             if let Some(frame) = self.buffered_response()? {
-                return Ok(frame);
+                return Ok(Some(frame));
             }
 
-            let failure = match timeout(self.timeout, self.stream.read_more()).await {
-                Ok(Ok(())) => continue,
-                Ok(Err(error)) => Failure::from(error),
-                Err(_elapsed) => Failure::Silent,
-            };
-            self.has_failed = true;
-            return Err(failure);
+            match timeout(limit, self.stream.read_more()).await {
+                Ok(Ok(())) => {}
+                Ok(Err(error)) => return Err(self.fail(self.explain(error))),
+                Err(_elapsed) => return Ok(None),
+            }
         }
+    }
+
+    /// Rules out reusing the connection, and passes `failure` on.
+    fn fail(&mut self, failure: Failure) -> Failure {
+        self.has_failed = true;
+        failure
+    }
+
+    /// Returns the failure for an `error` of the stream.
+    pub fn explain(&self, error: io::Error) -> Failure {
+        match self.handshake.as_ref().and_then(|it| it.cause_of_hang_up.as_ref()) {
+            Some(cause) if error.kind() != io::ErrorKind::TimedOut => {
+                HandshakeError { problem: cause.clone(), fingerprint: self.fingerprint() }.into()
+            }
+            _ => error.into(),
+        }
+    }
+
+    /// Notes that the server has sent a message, so it has accepted the proxy as a TLS client.
+    pub fn note_message(&mut self) {
+        if let Some(handshake) = &mut self.handshake {
+            handshake.cause_of_hang_up = None;
+        }
+    }
+
+    /// Returns the fingerprint of the server's certificate, if a full handshake has shown it.
+    pub fn fingerprint(&self) -> Option<Fingerprint> {
+        self.handshake.as_ref()?.fingerprint
+    }
+
+    /// Makes the connection fail within about `upstream.timeout` if the network has dropped it,
+    /// however long its request may take.
+    pub fn limit_retransmission(&self) {
+        net::tcp::limit_retransmission(self.stream.get_ref(), self.timeouts.timeout);
+    }
+
+    /// Returns whether the server has responded to a ping, so only the request itself is slow.
+    pub(super) fn has_answered_ping(&self) -> bool {
+        self.ping == Ping::Answered
     }
 
     /// Sends a request and reads its whole answer, asking for each further page if it is paged.
@@ -159,7 +259,7 @@ impl Connection {
         mut visit: impl FnMut(&[u8]),
     ) -> Result<Frame, Failure> {
         loop {
-            while !ldap::op::is_final(frame.op()) {
+            while !op::is_final(frame.op()) {
                 visit(frame.body());
                 frame = self.response().await?;
             }
@@ -198,8 +298,14 @@ impl Connection {
     /// Takes messages from the input buffer until one belongs to the current request.
     fn take_response_from_buffer(&mut self) -> Result<Option<Frame>, Failure> {
         while let Some(frame) = self.stream.next_frame()? {
+            self.note_message();
+            if frame.id == PING_ID && self.ping != Ping::Unsent {
+                self.ping = Ping::Answered;
+                continue;
+            }
+
             if frame.id == self.last_id && self.awaits_result {
-                if ldap::op::is_final(frame.op()) {
+                if op::is_final(frame.op()) {
                     self.awaits_result = false;
                     self.meter.count_result(frame.body());
                     self.note_end_of_page(&frame);
@@ -244,6 +350,7 @@ impl Connection {
         !self.awaits_result
             && self.paged_request.is_none()
             && !self.has_failed
+            && self.ping == Ping::Unsent
             && self.stream.input().is_empty()
             && self.stream.is_flushed()
     }
@@ -335,7 +442,7 @@ impl Connection {
 
     /// Queues a request under the next message ID. IDs start again at 1 after the largest.
     fn send(&mut self, body: &[u8]) {
-        self.last_id = self.last_id % MAX_MESSAGE_ID + 1;
+        self.last_id = self.last_id % (PING_ID - 1) + 1;
         self.stream.outbox.send(self.last_id, body);
         self.meter.count_request(body.first().copied().unwrap_or_default());
     }
@@ -350,61 +457,4 @@ fn request_for_next_page(request: &[u8], done: &Frame) -> Option<Vec<u8>> {
         return None;
     }
     Some(Page { size, cookie }.put_into(request))
-}
-
-impl Failure {
-    /// Returns a [`Failure::Lost`] with this cause.
-    pub fn lost(cause: impl ToString) -> Self {
-        Self::Lost(cause.to_string())
-    }
-
-    /// Turns a response with the result `busy` or `unavailable` into [`Failure::Declined`], and
-    /// returns any other response as it is.
-    pub(super) fn reject_if_declined(response: Frame) -> Result<Frame, Self> {
-        let is_declined = ldap::has_code(response.body(), ResultCode::Busy)
-            || ldap::has_code(response.body(), ResultCode::Unavailable);
-        if is_declined { Err(Self::Declined) } else { Ok(response) }
-    }
-
-    /// Returns whether no server answered, as opposed to a limit being reached or a bind refused.
-    pub fn is_outage(&self) -> bool {
-        matches!(self, Self::Lost(_) | Self::Silent | Self::Declined)
-    }
-
-    /// Returns the result code and the diagnostic message that a client is given.
-    ///
-    /// Causes that describe the network or a public account are left out, and stay in the log.
-    pub fn for_client(&self) -> (ResultCode, String) {
-        match self {
-            Self::TooLarge(_) => (ResultCode::AdminLimitExceeded, self.to_string()),
-            Self::NotResumed => (ResultCode::Busy, self.to_string()),
-            Self::Lost(_) | Self::Refused(_) => {
-                (ResultCode::Unavailable, "the directory is unavailable".to_owned())
-            }
-            Self::Silent | Self::Declined | Self::PoolBusy => {
-                (ResultCode::Unavailable, format!("the directory is unavailable: {self}"))
-            }
-        }
-    }
-}
-
-impl From<io::Error> for Failure {
-    fn from(error: io::Error) -> Self {
-        Self::Lost(tls::explain(&error))
-    }
-}
-
-impl From<FrameError> for Failure {
-    fn from(error: FrameError) -> Self {
-        match error {
-            FrameError::TooLarge(size) => Self::TooLarge(size),
-            other => Self::lost(other),
-        }
-    }
-}
-
-impl From<ldap::Malformed> for Failure {
-    fn from(_: ldap::Malformed) -> Self {
-        Self::lost("the server sent a malformed response")
-    }
 }

@@ -1,105 +1,188 @@
-//! Opens a connection to one server: the socket, then TLS, then making sure that it is anonymous.
+//! Opens a connection to one server: the socket, then TLS, then the first requests.
 //!
-//! `Servers` owns the dialer and decides which server to connect to. An [`Endpoint`] is a parsed
-//! URL from `upstream.urls`, and a [`Stream`] is a boxed socket of any kind: TCP, Unix or TLS.
+//! `Servers` owns the dialer and decides which server to connect to. A server whose name has
+//! several addresses has failed only when all of them have.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::pki_types::ServerName;
-use tokio::net::{TcpStream, UnixStream};
-use tokio::time::timeout;
-use tokio_rustls::TlsConnector;
+use tokio::net::UnixStream;
+use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{Connection, Failure, ServerId};
+use super::connection::Timeouts;
+use super::dns::Resolver;
+use super::server::Server;
+use super::{Connection, Failure};
+use crate::clock::Time;
 use crate::config::{Config, Endpoint};
-use crate::ldap::{self, Extended, ResultCode, build};
+use crate::ldap::{self, Extended, Frame, ResultCode, build, op};
 use crate::metrics::{Meter, UpstreamTraffic};
 use crate::net::{self, MessageStream, Stream};
-use crate::tls::{self, TlsError};
+use crate::tls::{Connector, HandshakeError, TlsError};
 
 /// The settings with which every connection to the directory is opened.
-pub struct Dialer {
+pub(super) struct Dialer {
+    pub resolver: Resolver,
     /// The TLS client, or `None` if no server is reached over TLS.
-    tls: Option<TlsConnector>,
+    tls: Option<Connector>,
     /// Whether `ldap://` connections are upgraded with StartTLS.
     starttls: bool,
     /// Whether the proxy has a client certificate to present (`upstream.cert`).
     has_certificate: bool,
-    /// The time allowed for connecting, TLS included, and later for each wait for a response.
-    timeout: Duration,
+    timeouts: Timeouts,
+    /// The setting `upstream.max_connection_age`.
+    max_age: Duration,
     /// The size in bytes of the largest single response that a connection accepts.
     max_response_size: usize,
     traffic: Arc<UpstreamTraffic>,
 }
 
+/// A new connection, and the responses to the requests that it was opened with.
+pub(super) type Opened = (Connection, Vec<Frame>);
+
 impl Dialer {
     /// Creates a dialer whose connections count in `traffic`. Fails if the configured certificates
     /// or the key are unusable.
     pub fn new(config: &Config, traffic: Arc<UpstreamTraffic>) -> Result<Self, TlsError> {
+        let upstream = &config.upstream;
         Ok(Self {
-            tls: tls::connector(&config.upstream)?,
-            starttls: config.upstream.starttls,
-            has_certificate: config.upstream.cert.is_some(),
-            timeout: config.upstream.timeout,
+            resolver: Resolver::new(upstream),
+            tls: upstream.uses_tls().then(|| Connector::new(&upstream.tls())).transpose()?,
+            starttls: upstream.starttls,
+            has_certificate: upstream.cert.is_some(),
+            timeouts: Timeouts::of(upstream),
+            max_age: upstream.max_connection_age,
             max_response_size: config.limits.max_response_size.0,
             traffic,
         })
     }
 
-    /// Opens a connection to the server at `url`, on which the proxy is not bound as anyone.
-    pub async fn open(&self, server: ServerId, url: &Endpoint) -> Result<Connection, Failure> {
+    /// Opens a connection to `server`, and sends `requests` in turn. Each must be safe to repeat.
+    /// Any response will do but `busy` or `unavailable`.
+    pub async fn open(&self, server: &Server, requests: &[&[u8]]) -> Result<Opened, Failure> {
         // Boxed, because a TLS handshake would make every future that may connect large.
-        let opening = Box::pin(timeout(self.timeout, self.connect(server, url)));
-        let mut connection = opening.await.map_err(|_elapsed| Failure::Silent)??;
-
-        if self.identifies_proxy(url) {
-            // Some servers treat such a connection as bound to the proxy's identity until they get
-            // a bind that says otherwise.
-            connection.ask(build::ANONYMOUS_BIND).await?;
-        }
-        Ok(connection)
-    }
-
-    /// Returns whether a connection to `url` itself tells the server who the proxy is, through a
-    /// client certificate or the credentials of a Unix socket.
-    pub fn identifies_proxy(&self, url: &Endpoint) -> bool {
-        self.has_certificate || matches!(url, Endpoint::Unix(_))
-    }
-
-    /// Connects a socket to `url`, and sets up TLS if the URL or `upstream.starttls` asks for it.
-    async fn connect(&self, server: ServerId, url: &Endpoint) -> Result<Connection, Failure> {
-        let (host, port) = match url {
-            Endpoint::Tcp { host, port, .. } => (host.as_str(), *port),
-            Endpoint::Unix(path) => {
-                let socket = Box::new(UnixStream::connect(path).await?);
-                return Ok(self.connection_over(server, socket, self.traffic.open()));
+        Box::pin(async {
+            match &server.endpoint {
+                Endpoint::Tcp { host, port, .. } => {
+                    self.open_tcp(server, host, *port, requests).await
+                }
+                Endpoint::Unix(path) => {
+                    let connected = timeout(self.timeouts.timeout, UnixStream::connect(path)).await;
+                    let socket = Box::new(connected.map_err(|_elapsed| Failure::TIMEOUT)??);
+                    let connection = self.connection_over(server, socket, self.traffic.open());
+                    self.begin(server, connection, None, requests).await
+                }
             }
-        };
+        })
+        .await
+    }
 
+    /// Tries the addresses of `host` until one works, and returns the last failure if none does.
+    async fn open_tcp(
+        &self,
+        server: &Server,
+        host: &str,
+        port: u16,
+        requests: &[&[u8]],
+    ) -> Result<Opened, Failure> {
         // The name is resolved for every connection, so a server that has moved is found.
-        let socket = TcpStream::connect((host, port)).await?;
-        net::set_tcp_options(&socket)?;
-        let mut plaintext = self.connection_over(server, Box::new(socket), self.traffic.open());
+        let mut deadline = Instant::now() + self.timeouts.timeout;
+        let resolved = timeout_at(deadline, self.resolver.addresses(host, port)).await;
+        let resolved = resolved.unwrap_or_else(|_| Err(format!("cannot resolve {host} in time")));
+        let mut untried = server.order_addresses(resolved.map_err(Failure::Lost)?);
 
+        let mut earlier_failure = None;
+        loop {
+            let connected = timeout_at(deadline, net::tcp::connect(&untried)).await;
+            let (socket, address) = match connected {
+                Ok(Ok(connected)) => connected,
+                // An address that was reached has more to say than those that were not.
+                Ok(Err(error)) => return Err(earlier_failure.unwrap_or_else(|| error.into())),
+                Err(_elapsed) => return Err(earlier_failure.unwrap_or(Failure::TIMEOUT)),
+            };
+
+            let opened = match self.secure(server, host, Box::new(socket), deadline).await {
+                Ok(connection) => self.begin(server, connection, Some(address), requests).await,
+                Err(failure) => Err(failure),
+            };
+            untried.retain(|&other| other != address);
+            match opened {
+                Ok(opened) => {
+                    server.prefer_address(address);
+                    return Ok(opened);
+                }
+                Err(failure) if untried.is_empty() => return Err(failure),
+                Err(failure) => earlier_failure = Some(failure),
+            }
+            deadline = Instant::now() + self.timeouts.timeout;
+        }
+    }
+
+    /// Sets up TLS by `deadline`, if the URL or `upstream.starttls` asks for it.
+    async fn secure(
+        &self,
+        server: &Server,
+        host: &str,
+        socket: Stream,
+        deadline: Instant,
+    ) -> Result<Connection, Failure> {
+        let mut plaintext = self.connection_over(server, socket, self.traffic.open());
         let tls = match &self.tls {
-            Some(tls) if url.is_tls() || self.starttls => tls,
+            Some(tls) if server.endpoint.is_tls() || self.starttls => tls,
             _ => return Ok(plaintext),
         };
-        if !url.is_tls() {
-            request_start_tls(&mut plaintext).await?;
-        }
 
-        // Any plaintext that followed the response to StartTLS is dropped with the buffer.
-        let (stream, meter) = plaintext.into_parts();
-        let server_name = ServerName::try_from(host.to_owned()).map_err(Failure::lost)?;
-        let secured = tls.connect(server_name, stream.into_stream()).await?;
-        Ok(self.connection_over(server, Box::new(secured), meter))
+        let securing = async {
+            if !server.endpoint.is_tls() {
+                request_start_tls(&mut plaintext).await?;
+            }
+
+            // Any plaintext that followed the response to StartTLS is dropped with the buffer.
+            let (stream, meter) = plaintext.into_parts();
+            let (secured, handshake) = tls.connect(host, stream.into_stream()).await?;
+            let mut connection = self.connection_over(server, secured, meter);
+            connection.handshake = Some(handshake);
+            Ok(connection)
+        };
+        timeout_at(deadline, securing).await.unwrap_or(Err(Failure::TIMEOUT))
     }
 
-    fn connection_over(&self, server: ServerId, stream: Stream, meter: Meter) -> Connection {
+    /// Makes sure that a new connection to `address` is anonymous, and sends `requests` on it.
+    async fn begin(
+        &self,
+        server: &Server,
+        mut connection: Connection,
+        address: Option<SocketAddr>,
+        requests: &[&[u8]],
+    ) -> Result<Opened, Failure> {
+        connection.address = address;
+        if !self.max_age.is_zero() {
+            connection.expires_at = Time::now() + self.max_age;
+        }
+
+        connection.identifies_proxy = self.has_certificate || address.is_none();
+        if connection.identifies_proxy {
+            // Some servers treat such a connection as bound to the proxy's identity until they get
+            // a bind that says otherwise.
+            Failure::reject_if_declined(connection.ask(build::ANONYMOUS_BIND).await?)?;
+        }
+
+        let mut responses = Vec::new();
+        for &request in requests {
+            let response = connection.ask(request).await.and_then(Failure::reject_if_declined);
+            let is_login = request[0] == op::BIND && request != build::ANONYMOUS_BIND;
+            if is_login && let Err(failure) = &response {
+                server.note_failed_bind(failure);
+            }
+            responses.push(response?);
+        }
+        Ok((connection, responses))
+    }
+
+    fn connection_over(&self, server: &Server, stream: Stream, meter: Meter) -> Connection {
         let stream = MessageStream::new(stream, self.max_response_size);
-        Connection::new(server, stream, meter, self.timeout)
+        Connection::new(server.id, stream, meter, self.timeouts)
     }
 }
 
@@ -108,7 +191,9 @@ async fn request_start_tls(plaintext: &mut Connection) -> Result<(), Failure> {
     let response = plaintext.ask(&build::extended(Extended::START_TLS)).await?;
     if !ldap::has_code(response.body(), ResultCode::Success) {
         let result = ldap::describe_result(response.body());
-        return Err(Failure::Lost(format!("the directory refuses StartTLS with {result}")));
+        let problem =
+            format!("the directory refuses StartTLS with {result}; give it a certificate");
+        return Err(HandshakeError { problem, fingerprint: None }.into());
     }
     Ok(())
 }

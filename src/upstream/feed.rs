@@ -155,7 +155,7 @@ impl Feed {
         if self.awaits_health_check {
             let time_left = (self.last_activity_at + self.timeout).since(Time::now());
             let read = timeout(time_left, self.stream.read_more()).await;
-            read.map_err(|_elapsed| Failure::Silent)??;
+            read.map_err(|_elapsed| Failure::TIMEOUT)??;
             self.last_activity_at = Time::now();
             return Ok(());
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Connection, ServerId};
+use super::{Connection, Servers};
 use crate::clock::Time;
 
 /// How many connections may stay idle for [`MAX_IDLE`]. The others are *surplus*.
@@ -44,20 +44,25 @@ impl IdleConnections {
         }
     }
 
-    /// Takes the most recently used connection that `will_do`, leads to the `preferred` server, and
-    /// is not known to have ended. Those that fail the last two tests on the way are closed.
+    /// Takes the most recently used connection that `will_do` and is still good: it leads to the
+    /// preferred server, is not too old, and is not known or suspected to have ended. Those that
+    /// are not good are closed on the way.
     pub fn take(
         &self,
-        preferred: Option<ServerId>,
+        servers: &Servers,
         will_do: impl Fn(&Connection) -> bool,
     ) -> Option<Connection> {
+        let preferred = servers.preferred_server();
         loop {
             let mut state = self.0.lock();
             let position = state.stack.iter().rposition(|(connection, _)| will_do(connection))?;
-            let (mut connection, _) = state.stack.remove(position);
+            let (mut connection, idle_since) = state.stack.remove(position);
             drop(state);
 
-            if Some(connection.server) != preferred {
+            let is_trusted = preferred.as_ref().is_some_and(|server| {
+                server.id == connection.server && idle_since > server.idle_distrusted_at.get()
+            });
+            if !is_trusted || Time::now() >= connection.expires_at {
                 connection.close();
             } else if connection.is_quiet() {
                 return Some(connection);

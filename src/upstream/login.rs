@@ -152,8 +152,9 @@ impl Account {
     /// Connects and binds, one caller at a time, unless the password was recently refused.
     async fn connect(&self, servers: &Servers, avoid: &[ServerId]) -> Result<Connection, Failure> {
         self.fail_if_recently_refused()?;
-        let locked = timeout(servers.timeout, self.bind_lock.lock()).await;
-        let _bind_guard = locked.map_err(|_elapsed| Failure::Silent)?;
+        let locked = timeout(servers.timeouts.timeout, self.bind_lock.lock()).await;
+        let _bind_guard =
+            locked.map_err(|_elapsed| Failure::Unreachable(Failure::TIMEOUT.into()))?;
         // Whoever held the lock may have been refused in the meantime.
         self.fail_if_recently_refused()?;
 

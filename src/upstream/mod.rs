@@ -1,7 +1,7 @@
 //! Everything that connects to the directory.
 //!
 //! - [`Servers`] lists the directory's servers, tracks their health, and opens a [`Connection`] to
-//!   the first one that works.
+//!   the first one that works. A [`RestartWait`] lets a request wait while none does.
 //! - A [`Pool`] keeps connections that are all bound as one public identity (anonymous, or a
 //!   `[[public]]` account), its [`Login`]. A request waits for a [`PoolPermit`], and then holds a
 //!   connection as a [`Lease`].
@@ -16,20 +16,30 @@ mod accepted_binds;
 mod bind_pool;
 mod connection;
 mod dialer;
+mod discovery;
+mod dns;
+mod failure;
 mod feed;
 mod health;
 mod idle;
+mod lease;
 mod login;
 mod parking;
 mod pool;
+mod restart;
+mod server;
 mod servers;
 pub mod subschema;
 mod subtree;
 
 pub use bind_pool::BindPool;
-pub use connection::{Connection, Failure};
+pub use connection::Connection;
+pub use failure::Failure;
 pub use feed::{Feed, FeedMessage, FeedSupport};
+pub use lease::{Lease, PoolPermit};
 pub use login::{Account, Login};
-pub use pool::{Lease, Pool, PoolPermit};
-pub use servers::{ServerId, Servers};
+pub use pool::Pool;
+pub use restart::RestartWait;
+pub use server::ServerId;
+pub use servers::Servers;
 pub use subtree::SubtreeReader;

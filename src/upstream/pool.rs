@@ -8,66 +8,35 @@
 //! Each connection carries one request at a time. If it carried several, a client that stops
 //! reading would hold up the answers behind its own.
 //!
-//! So that slow clients cannot use up the permits, a lease can *leave the pool*, which frees its
-//! permit and keeps its connection. Between two pages of a paged search it can also be *parked*,
-//! which lets any request that finds the pool full take it.
-//!
 //! An account's pool also exchanges connections with that account's clients. It adopts the one on
 //! which a client has bound, and hands one over when a client needs a connection to itself.
 
-use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 use super::idle::{self, IdleConnections};
-use super::parking::{Parked, Parking};
-use super::{Account, Connection, Failure, Login, ServerId, Servers};
+use super::lease::ABANDON_TIMEOUT;
+use super::parking::Parking;
+use super::{Account, Connection, Failure, Lease, Login, PoolPermit, ServerId, Servers};
 use crate::clock::Time;
-use crate::ldap::Frame;
-
-/// How long a server gets to stop an abandoned request before its connection is closed instead.
-const ABANDON_TIMEOUT: Duration = Duration::from_secs(1);
+use crate::ldap::{self, Frame, ResultCode};
 
 /// The connections of one public identity. They are opened on demand, and kept for reuse.
 pub struct Pool {
-    servers: Arc<Servers>,
+    pub servers: Arc<Servers>,
     login: Login,
     /// The total number of permits.
     size: usize,
     /// The permits that are free. An idle connection holds none.
-    permits: Arc<Semaphore>,
+    pub(super) permits: Arc<Semaphore>,
     idle: IdleConnections,
     /// How often a client has lately found no idle connection to take over. The pool adopts that
     /// many more than usual, so that a burst of logins does not close and open connections.
     shortfall: AtomicUsize,
-    parking: Arc<Parking>,
-}
-
-/// The right to use one of the pool's connections. Dropping it frees both permits that it holds.
-pub struct PoolPermit {
-    /// One of the pool's own permits.
-    pool_permit: OwnedSemaphorePermit,
-    /// One permit of the client's quota, which limits how much of the pool a single client can
-    /// take. It is `None` if the connection counts against no client.
-    quota_permit: Option<OwnedSemaphorePermit>,
-}
-
-/// A connection that is borrowed from the pool. It dereferences to the [`Connection`].
-///
-/// Dropping the lease abandons its unfinished request, and returns the connection to the pool if it
-/// can be reused.
-pub struct Lease {
-    pool: Arc<Pool>,
-    /// The connection. It is `None` only once the lease is being closed, evicted or dropped.
-    connection: Option<Connection>,
-    /// The lease's permit, or `None` if the lease is outside the pool.
-    permit: Option<PoolPermit>,
-    /// The time just before the lease's first request was sent to the directory.
-    pub requested_at: Time,
+    pub(super) parking: Arc<Parking>,
 }
 
 impl Pool {
@@ -111,7 +80,8 @@ impl Pool {
     /// Waits until a permit is freed or a parked lease can be evicted, and prefers the former.
     /// Returns `None` after `upstream.timeout`.
     async fn wait_for_permit(&self) -> Option<OwnedSemaphorePermit> {
-        let free_permit = timeout(self.servers.timeout, Arc::clone(&self.permits).acquire_owned());
+        let free_permit =
+            timeout(self.servers.timeouts.timeout, Arc::clone(&self.permits).acquire_owned());
         let mut evicted = tokio::select! {
             biased;
             acquired = free_permit => match acquired {
@@ -144,17 +114,21 @@ impl Pool {
         request: &[u8],
     ) -> Result<(Lease, Frame), Failure> {
         let mut failed_servers: Vec<ServerId> = Vec::new();
+        // The failure of each of those.
+        let mut failures: Vec<Failure> = Vec::new();
+        let mut may_try_other_address = true;
         // Only the first attempt may use an idle connection.
-        let mut idle_connection = self.idle.take(self.servers.preferred(), |_| true);
+        let mut idle_connection = self.idle.take(&self.servers, |_| true);
 
         loop {
             let was_idle = idle_connection.is_some();
             let connection = match idle_connection.take() {
                 Some(connection) => connection,
-                None => Box::pin(self.login.connect(&self.servers, &failed_servers)).await?,
+                None => match Box::pin(self.login.connect(&self.servers, &failed_servers)).await {
+                    Ok(connection) => connection,
+                    Err(failure) => return Err(failures.pop().unwrap_or(failure)),
+                },
             };
-            let server = connection.server;
-            let is_last_server = failed_servers.len() + 1 == self.servers.len();
             let mut lease = Lease {
                 pool: Arc::clone(self),
                 connection: Some(connection),
@@ -162,31 +136,62 @@ impl Pool {
                 requested_at: Time::now(),
             };
 
-            let mut response = lease.ask(request).await;
-            // With no other server to try, the directory's own `busy` or `unavailable` is the best
-            // answer. Otherwise it counts as a failure.
-            if !is_last_server {
-                response = response.and_then(Failure::reject_if_declined);
-            }
-            let failure = match response {
-                Ok(response) => return Ok((lease, response)),
+            let failure = match self.first_response(&mut lease, request, &failed_servers).await {
+                Ok(response) => {
+                    for (&server, failure) in failed_servers.iter().zip(&failures) {
+                        if matches!(failure, Failure::Declined(_)) {
+                            self.servers.note_declined_search(server, failure);
+                        }
+                    }
+                    return Ok((lease, response));
+                }
                 Err(failure) => failure,
             };
 
             // The next attempt uses the same permit.
             permit = lease.permit.take();
-            match failure {
-                // Servers drop idle connections, and that says nothing of their health.
-                Failure::Lost(_) if was_idle => continue,
+            let deserves_new_connection = match failure {
                 Failure::TooLarge(_) => return Err(failure),
-                Failure::Silent | Failure::Declined => self.servers.mark_suspect(server, &failure),
-                _ => {}
+                Failure::Silent(_) => {
+                    let is_up = self.servers.note_silence(&lease, lease.requested_at, &failure);
+                    is_up && was_idle && !lease.has_answered_ping()
+                }
+                Failure::Declined(_) => {
+                    std::mem::take(&mut may_try_other_address) && self.servers.leave_address(&lease)
+                }
+                // Servers drop idle connections, and that says nothing of their health.
+                _ => was_idle,
+            };
+            if deserves_new_connection {
+                continue;
             }
-            if is_last_server {
+
+            failed_servers.push(lease.server);
+            if !self.servers.has_other_than(&failed_servers) {
                 return Err(failure);
             }
-            failed_servers.push(server);
+            failures.push(failure);
         }
+    }
+
+    /// Sends `request` on `lease`, and returns its first response unless that is a failure.
+    async fn first_response(
+        &self,
+        lease: &mut Lease,
+        request: &[u8],
+        failed_servers: &[ServerId],
+    ) -> Result<Frame, Failure> {
+        let (server, sent_at) = (lease.server, lease.requested_at);
+        let on_slow = || self.servers.check_in_background(server, sent_at);
+        let response = lease.ask_and_ping_if_slow(request, on_slow).await?;
+
+        // `busy` is no outage, so with no other server to try it is the best answer.
+        if ldap::has_code(response.body(), ResultCode::Busy)
+            && !self.servers.has_other_than(&[failed_servers, &[server]].concat())
+        {
+            return Ok(response);
+        }
+        Failure::reject_if_declined(response)
     }
 
     /// Waits for a permit, sends a request that is safe to repeat, and reads its whole answer over
@@ -218,7 +223,7 @@ impl Pool {
 
     /// Takes an idle connection out of the pool, to become a client's own.
     pub fn hand_over_idle(&self) -> Option<Connection> {
-        self.idle.take(self.servers.preferred(), |connection| !connection.has_abandoned())
+        self.idle.take(&self.servers, |connection| !connection.has_abandoned())
     }
 
     /// Does the same as [`Self::hand_over_idle`], and opens a connection if none is idle.
@@ -274,88 +279,8 @@ impl Pool {
     ///
     /// A connection that comes with a permit always has room. One from outside the pool has room
     /// only if there are more free permits than idle connections.
-    fn keep_or_close(&self, connection: Connection, permit: Option<&PoolPermit>) {
+    pub(super) fn keep_or_close(&self, connection: Connection, permit: Option<&PoolPermit>) {
         let max_count = if permit.is_some() { self.size } else { self.permits.available_permits() };
         self.idle.keep_or_close(connection, max_count);
-    }
-}
-
-impl Lease {
-    /// Returns whether the lease holds one of the pool's permits.
-    pub fn is_in_pool(&self) -> bool {
-        self.permit.is_some()
-    }
-
-    /// Parks the lease, so that any request that finds the pool full may take it. While it is
-    /// parked, it counts against no client's quota.
-    ///
-    /// A lease outside the pool needs a permit again for this. If none is free, the lease is
-    /// dropped and the result is `None`.
-    pub fn park(mut self) -> Option<Parked> {
-        let pool_permit = match self.permit.take() {
-            Some(permit) => permit.pool_permit,
-            None => Arc::clone(&self.pool.permits).try_acquire_owned().ok()?,
-        };
-        self.permit = Some(PoolPermit { pool_permit, quota_permit: None });
-
-        let parking = Arc::clone(&self.pool.parking);
-        Some(parking.park(self))
-    }
-
-    /// Counts a lease that was parked against its client's quota again. A lease outside the pool
-    /// drops `quota_permit` instead.
-    pub fn set_quota_permit(&mut self, quota_permit: Option<OwnedSemaphorePermit>) {
-        if let Some(permit) = &mut self.permit {
-            permit.quota_permit = quota_permit;
-        }
-    }
-
-    /// Closes the connection, and returns the lease's permit if it has one.
-    pub fn close(mut self) -> Option<PoolPermit> {
-        let connection = self.connection.take()?;
-        connection.close();
-        self.permit.take()
-    }
-
-    /// Frees the lease's permit and keeps its connection. This is for a search that goes at the
-    /// pace of one slow client, and must not hold up the others.
-    pub fn leave_pool(&mut self) {
-        self.permit = None;
-    }
-}
-
-impl Deref for Lease {
-    type Target = Connection;
-
-    fn deref(&self) -> &Connection {
-        self.connection.as_ref().expect("present until dropped")
-    }
-}
-
-impl DerefMut for Lease {
-    fn deref_mut(&mut self) -> &mut Connection {
-        self.connection.as_mut().expect("present until dropped")
-    }
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        let Some(mut connection) = self.connection.take() else { return };
-        let permit = self.permit.take();
-
-        if permit.is_some()
-            && connection.is_worth_abandoning()
-            && let Ok(runtime) = tokio::runtime::Handle::try_current()
-        {
-            // Abandoning has to wait for the server, so it needs a task. The task keeps the permit,
-            // so the connection counts against the pool and the client's quota until it is free.
-            let pool = Arc::clone(&self.pool);
-            runtime.spawn(async move {
-                connection.abandon(ABANDON_TIMEOUT).await;
-                pool.keep_or_close(connection, permit.as_ref());
-            });
-        } else {
-            self.pool.keep_or_close(connection, permit.as_ref());
-        }
     }
 }

@@ -5,7 +5,7 @@
 set -euo pipefail
 [ $$ = 1 ] || { echo "run this through scripts/interop" >&2; exit 2; }
 schema=$(cd "$(dirname "$0")/../../schema" && pwd)
-export PATH=/usr/sbin:/usr/bin:$PATH LDAPTLS_REQCERT=never
+export PATH=/usr/sbin:/usr/bin:$PATH
 password=Open-sesame-1
 
 ip link set lo up
@@ -75,7 +75,7 @@ full_machine_name = localhost
 instance_name = interop
 port = 3890
 root_password = $password
-self_sign_cert = False
+secure_port = 6360
 [backend-userroot]
 suffix = dc=example,dc=org
 sample_entries = yes
@@ -95,12 +95,18 @@ start_samba() {
   quietly samba-tool domain provision --targetdir=$work/samba --realm=EXAMPLE.ORG --domain=EXAMPLE \
     --host-name=dc --server-role=dc --dns-backend=NONE --use-rfc2307 --adminpass=$password \
     --configfile=/dev/null --option='vfs objects=dfs_samba4 acl_xattr xattr_tdb'
+  # The second option only lets the schema below be loaded.
   samba -i -M single -s $work/samba/etc/smb.conf --option='server services=ldap' \
-    --option='ldap server require strong auth=no' --option='dsdb:schema update allowed=true' \
-    --option='tls enabled=no' >$work/samba.log 2>&1 &
-  await_port 389
+    --option='dsdb:schema update allowed=true' >$work/samba.log 2>&1 &
+  await_port 636
+  # Samba takes a password only over TLS. Through this port, a client that asks it directly, or a
+  # tap that must read the requests, needs no TLS of its own.
+  socat TCP-LISTEN:3891,bind=127.0.0.1,fork,nodelay,backlog=128 \
+    OPENSSL:127.0.0.1:636,nodelay,cafile=$work/samba/private/tls/ca.pem,commonname=DC.example.org \
+    2>$work/socat.log &
+  await_port 3891
   sed 's/DC=X$/DC=example,DC=org/' "$schema/active-directory.ldif" |
-    quietly ldapmodify -x -H ldap://127.0.0.1 -D administrator@example.org -w $password
+    quietly ldapmodify -x -H ldap://127.0.0.1:3891 -D administrator@example.org -w $password
 }
 
 privately /etc

@@ -1,25 +1,29 @@
 //! Several upstreams. The second calls Ann "second", so that answers show where they came from.
 
+use std::net::{SocketAddr, TcpStream};
+
+use socket2::{Domain, Socket, Type};
+
 use crate::support::request::*;
 use crate::support::*;
 
-const UNCACHED: &str = "[cache]\nmax_ttl = 0";
+pub const UNCACHED: &str = "[cache]\nmax_ttl = 0";
 
-fn second_server(global: &str) -> Slapd {
+pub fn second_server(global: &str) -> Slapd {
     let second = Slapd::with(global);
     second.admin().succeed(&replace(ANN, "sn", &["second"]));
     second
 }
 
 /// The first upstream is behind the tap.
-fn site_with(second: &Slapd, settings: &str) -> Site {
+pub fn site_with(second: &Slapd, settings: &str) -> Site {
     let slapd = Slapd::start();
     let tap = Tap::start(slapd.port);
     let proxy = Proxy::start(&[&tap.url(), &second.url()], &format!("{settings}\n{UNCACHED}"));
     Site { proxy, tap, slapd }
 }
 
-fn source(mut client: Client) -> String {
+pub fn source(mut client: Client) -> String {
     client.succeed(&lookup("ann")).values("sn").remove(0)
 }
 
@@ -81,9 +85,144 @@ fn a_write_or_a_bind_that_was_sent_is_never_repeated() {
     }
     assert_eq!((site.tap.requests(0x66).len(), source(second.client())), (2, "second".to_owned()));
     for fault in [Fault::CutAfter(0), Fault::Hold] {
+        let site = site_with(&second, "timeout = 1");
         site.tap.inject("bob", 1, fault);
         assert_eq!(site.ask(&bind(BOB, PASSWORD)).code(), 52);
     }
+}
+
+/// The first server passes every health check, since those bind anonymously.
+#[test]
+fn a_server_that_fails_binds_fails_only_the_first_login() {
+    let second = second_server("");
+    for fault in [Fault::CutAfter(0), Fault::Disconnect, Fault::unavailable(0x61)] {
+        for settings in ["", "reuse_for_binds = true"] {
+            let site = site_with(&second, &format!("{settings}\n{ADMIN_SIDE}"));
+            let mut long_lived = site.proxy.client().bound_as(BOB);
+            drop([(); 3].map(|()| site.proxy.client().bound_as(BOB)));
+            site.tap.inject(PASSWORD, usize::MAX, fault.clone());
+
+            let mut first = site.proxy.client();
+            first.send(&bind(BOB, PASSWORD));
+            assert_eq!(first.receive().1.code(), 52);
+            site.proxy.await_log("upstream is up", 1);
+            for _ in 0..5 {
+                assert_eq!(source(site.proxy.client().bound_as(BOB)), "second");
+            }
+            long_lived.succeed(&bind(BOB, PASSWORD));
+            assert_has(&site.proxy.stats()["upstreams"][0].to_string(), &["it failed a bind"]);
+        }
+    }
+}
+
+#[test]
+fn a_client_whose_bind_was_declined_gets_another_server_for_its_next() {
+    let second = second_server("");
+    let site = site_with(&second, "");
+    site.tap.inject(PASSWORD, 1, Fault::unavailable(0x61));
+
+    let mut client = site.proxy.client();
+    assert_eq!(client.ask(&bind(BOB, PASSWORD)).done().message(), "restoring");
+    assert_eq!(source(client.bound_as(BOB)), "second");
+
+    let urls = [site.tap.url(), second.url()];
+    assert!(site.proxy.reload(&[&urls[0], &urls[1]], &format!("\n{UNCACHED}")));
+    eventually("a reload ends the demotion", || site.ann() == "old");
+}
+
+#[test]
+fn a_server_that_failed_every_bind_is_used_again_once_it_passes_a_health_check() {
+    let second = second_server("");
+    let site = site_with(&second, "");
+    // Each bind has the version, and then a name.
+    site.tap.inject(b"\x02\x01\x03\x04", 4, Fault::CutAfter(0));
+
+    assert_eq!(site.ask(&bind(BOB, PASSWORD)).code(), 52);
+    assert_eq!(source(site.proxy.client().bound_as(BOB)), "second");
+    eventually("logins return", || source(site.proxy.client().bound_as(BOB)) == "old");
+}
+
+#[test]
+fn a_server_that_leaves_two_binds_in_a_row_unanswered_is_left() {
+    let second = second_server("");
+    let site = site_with(&second, "bind_timeout = 1");
+    let ignored_bind = || {
+        site.tap.inject(PASSWORD, 1, Fault::Hold);
+        assert_eq!(site.ask(&bind(BOB, PASSWORD)).code(), 52);
+    };
+
+    ignored_bind();
+    eventually("one does no harm", || source(site.proxy.client().bound_as(BOB)) == "old");
+    ignored_bind();
+    ignored_bind();
+    assert_eq!(source(site.proxy.client().bound_as(BOB)), "second");
+}
+
+#[test]
+fn a_bind_that_makes_any_server_hang_up_moves_nobody() {
+    let second = second_server("");
+    let site = site_with(&second, "");
+    assert_eq!(site.ask(&bind(BOB, "x".repeat(300_000))).code(), 52);
+    assert_eq!(source(site.proxy.client().bound_as(BOB)), "old");
+}
+
+#[test]
+fn a_search_that_is_answered_with_52_goes_to_the_next_server_and_so_do_later_ones() {
+    let second = second_server("");
+    let site = site_with(&second, "");
+    site.tap.inject("ann", 1, Fault::unavailable(0x65));
+    assert_eq!([site.ann(), site.ann()], ["second"; 2]);
+    eventually("requests return", || site.ann() == "old");
+}
+
+#[test]
+fn with_no_other_server_a_52_gives_the_stale_copy_or_else_the_directorys_own_words() {
+    let site = Site::with("[cache]\nmax_ttl = '200ms'\nstale_if_error = '1h'");
+    let is_ann = compare(ANN, "uid", "ann");
+    assert_eq!((site.ann().as_str(), site.ask(&is_ann).code()), ("old", 6));
+    sleep_ms(200);
+
+    site.tap.inject(is_ann.body(), 1, Fault::unavailable(0x6f));
+    site.tap.inject("people", 2, Fault::unavailable(0x65));
+    assert_eq!((site.ask(&is_ann).code(), site.ann().as_str()), (6, "old"));
+    let answer = site.ask(&lookup("bob"));
+    assert_eq!((answer.code(), answer.done().message().as_str()), (52, "restoring"));
+}
+
+/// The name has the addresses 127.0.0.2 and 127.0.0.3, of which either may come first.
+#[test]
+fn every_address_of_a_name_is_tried() {
+    let slapd = Slapd::start();
+    let dns = Dns::start(&[2, 3].map(|it| format!("host-record=dc.example.org,127.0.0.{it}")));
+    for (broken, working) in [(2, 3), (3, 2)] {
+        for fault in ["refuses", "is switched off", "hangs up", "declines"] {
+            let port = free_port();
+            let broken = format!("127.0.0.{broken}:{port}");
+            let _working = Tap::at(&format!("127.0.0.{working}:{port}"), slapd.port);
+            let _silent = (fault == "is switched off").then(|| drop_connection_attempts(&broken));
+            let _tap = ["hangs up", "declines"].contains(&fault).then(|| {
+                let tap = Tap::at(&broken, slapd.port);
+                match fault {
+                    "hangs up" => tap.inject([0x60], usize::MAX, Fault::CutAfter(0)),
+                    _ => tap.inject("ann", usize::MAX, Fault::unavailable(0x65)),
+                }
+                tap
+            });
+
+            let proxy = Proxy::start(&[&format!("ldap://dc.example.org:{port}")], &dns.setting());
+            assert_eq!(source(proxy.client()), "old", "{fault}");
+            assert_eq!(source(proxy.client().bound_as(BOB)), "old", "{fault}");
+        }
+    }
+}
+
+/// Has the kernel ignore connections to `address`, as it does while a listener's queue is full.
+fn drop_connection_attempts(address: &str) -> (Socket, TcpStream) {
+    let address: SocketAddr = address.parse().unwrap();
+    let listener = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    listener.bind(&address.into()).unwrap();
+    listener.listen(0).unwrap();
+    (listener, TcpStream::connect(address).unwrap())
 }
 
 #[test]

@@ -232,7 +232,7 @@ fn tls_and_a_password_file_work_and_check_names_what_does_not() {
     let check = |table: &str| check(&[&fleet.slapd.url()], table, &[]);
     assert_says(check(&whole), 0, &["fleet usable"]);
     assert_says(check(&format!("{url}{ca}")), 1, &["fleet not usable", "uthentication"]);
-    assert_says(check(&format!("{url}{password}")), 1, &["fleet not usable", "UnknownIssuer"]);
+    assert_says(check(&format!("{url}{password}")), 1, &["fleet not usable", "fleet.ca_file"]);
     let in_url = format!("[fleet]\nurl = 'rediss://:{PASSWORD}@localhost:{port}'\n{ca}");
     assert_says(check(&in_url), 0, &["rediss://localhost"]);
     assert_says(check("[fleet]\nshare_public = true"), 2, &[":3: [fleet] needs a url"]);

@@ -1,8 +1,11 @@
 //! Unix sockets and the PROXY protocol.
 
+use std::io::Write;
+use std::net::TcpStream;
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
-use socket2::{Domain, SockAddr, Socket, Type};
+use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
 use crate::support::request::*;
 use crate::support::*;
@@ -83,4 +86,40 @@ fn the_proxy_header_names_the_client() {
         assert!(connect(1, bad).is_closed());
     }
     site.proxy.await_log("no valid PROXY header", 4);
+}
+
+#[test]
+fn a_load_balancers_health_checks_are_accepted_and_not_logged() {
+    let (slapd, pki) = (Slapd::start(), Pki::start());
+    let settings = format!(
+        "[[listen]]\nurl = 'ldaps://127.0.0.1:0'
+         [[listen]]\nurl = 'ldap://127.0.0.1:0'\nproxy_protocol = true
+         [[listen]]\nurl = 'ldaps://127.0.0.1:0'\nproxy_protocol = true\n[tls]\n{}",
+        pki.local().keys()
+    );
+    let mut proxy = Proxy::logging("info", &[&slapd.url()], &settings);
+    let ports = [0, 1, 2, 3].map(|index| proxy.listener_port(index));
+    // A LOCAL header may name any address family, with or without addresses.
+    let local = |rest: &[u8]| [b"\r\n\r\n\0\r\nQUIT\n\x20", rest].concat();
+    let headers = [b"\0\0\0".as_slice(), b"\x11\0\0", b"\xff\0\x02ab"].map(local);
+
+    let mut probes = ports.map(|port| (port, [].as_slice())).to_vec();
+    for header in &headers {
+        let mut client = Client::connect(ports[2]);
+        client.write(header);
+        client.succeed(&lookup("ann"));
+        probes.extend([(ports[2], &header[..]), (ports[3], &header[..]), (ports[3], &header[..9])]);
+    }
+    for (port, bytes) in probes {
+        for linger in [None, Some(Duration::ZERO)] {
+            let mut probe = TcpStream::connect(("127.0.0.1", port)).unwrap();
+            probe.write_all(bytes).unwrap();
+            sleep_ms(10);
+            // Without lingering, closing sends a reset.
+            SockRef::from(&probe).set_linger(linger).unwrap();
+        }
+    }
+
+    proxy.final_counts();
+    assert_eq!(proxy.lines_with("peer="), [""; 0]);
 }

@@ -103,6 +103,39 @@ fn http_is_read_only_and_survives_garbage_and_silence() {
     }
 }
 
+/// Returns the document at `url` as a browser has it once its scripts have run.
+fn browse(site: &Site, url: &str) -> String {
+    run(command("chromium")
+        .args(["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"])
+        .args(["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"])
+        .args(["--virtual-time-budget=500", "--dump-dom"])
+        .arg(format!("--user-data-dir={}", site.proxy.path("browser").display()))
+        .arg(url))
+}
+
+/// A browser's window cannot be that narrow, so a copy of the drawn page is measured in a frame.
+#[test]
+fn the_status_page_fits_a_phone() {
+    let site = busy_site();
+    let urls = [&site.tap.url(), "ldapi://%2Frun%2Fa-socket-with-a-long-name-that-is-not-there"];
+    assert!(site.proxy.reload(&urls, ADMIN_SIDE));
+    eventually("it is down", || site.proxy.stats()["upstreams"][1]["up"] == false);
+
+    let page = browse(&site, &format!("http://{}/", site.proxy.http_address()));
+    let copy = page.replace("<script src=\"page.js\" defer=\"\"></script>", "");
+    std::fs::write(site.proxy.path("page.css"), site.proxy.http("GET /page.css").1).unwrap();
+    let frame = format!(
+        "<iframe width=380 height=9000 srcdoc='{}' onload='document.title = \"too wide: \" +
+           [...this.contentDocument.querySelectorAll(\"html, section, dl div\")]
+             .filter((box) => box.scrollWidth > box.clientWidth).length'></iframe>",
+        copy.replace('&', "&amp;").replace('\'', "&#39;")
+    );
+    std::fs::write(site.proxy.path("frame.html"), frame).unwrap();
+
+    let measured = browse(&site, &format!("file://{}", site.proxy.path("frame.html").display()));
+    assert_has(&measured, &["<title>too wide: 0</title>", "a-socket-with-a-long-name"]);
+}
+
 #[test]
 fn the_status_page_draws_itself_in_a_browser_and_shows_no_values() {
     let site = busy_site();
@@ -110,12 +143,7 @@ fn the_status_page_draws_itself_in_a_browser_and_shows_no_values() {
         site.ann();
         site.proxy.http("GET /page.json").1.matches("\"hit\"").count() > 4
     });
-    let page = run(command("chromium")
-        .args(["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"])
-        .args(["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"])
-        .args(["--virtual-time-budget=500", "--dump-dom"])
-        .arg(format!("--user-data-dir={}", site.proxy.path("browser").display()))
-        .arg(format!("http://{}/", site.proxy.http_address())));
+    let page = browse(&site, &format!("http://{}/", site.proxy.http_address()));
     let shapes = ["(uid=?)", "zero_lifetime", "(&amp;(userPassword=?)(?=?))", "private"];
     assert_has(&page, &shapes);
     assert_has(

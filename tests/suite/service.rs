@@ -2,8 +2,9 @@
 
 use std::fs;
 use std::net::TcpStream;
-use std::os::unix::fs::MetadataExt;
-use std::os::unix::net::UnixDatagram;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use crate::support::*;
 
@@ -30,10 +31,44 @@ fn the_admin_socket_is_private_unless_set_otherwise_and_is_removed_at_the_end() 
 }
 
 #[test]
+fn the_folder_of_a_socket_is_made() {
+    let settings = "[[listen]]\nurl = 'ldapi://a/ldapi'\n[admin]\nsocket = 'b/c/admin.sock'";
+    let proxy = Proxy::start(&["ldap://127.0.0.1:1"], settings);
+    proxy.stats();
+
+    let mode = |name| fs::metadata(proxy.path(name)).unwrap().mode() & 0o777;
+    assert_eq!(["a", "a/ldapi", "b/c", "b/c/admin.sock"].map(mode), [0o755, 0o666, 0o755, 0o600]);
+}
+
+#[test]
+fn sigterm_stops_a_proxy_whose_reload_hangs() {
+    let mut site = Site::with("[cache]\nsnapshot = 'snapshot'");
+    site.ann();
+    let file = site.proxy.path("ttldap.toml");
+    fs::remove_file(&file).unwrap();
+    run(command("mkfifo").arg(&file));
+
+    site.proxy.signal("HUP");
+    // This returns once the proxy has opened the pipe, from which it then reads for ever.
+    let _writer = fs::OpenOptions::new().write(true).open(&file).unwrap();
+    site.ann();
+    site.proxy.final_counts();
+    site.proxy.await_log("snapshot saved answers=1", 1);
+}
+
+#[test]
 fn the_service_manager_hears_of_each_state() {
     let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("notify");
-    let manager = UnixDatagram::bind(&path).unwrap();
+    let path = folder.path().join("notify").display().to_string();
+    assert_each_state_is_heard(&SocketAddr::from_pathname(&path).unwrap(), &path);
+    assert_each_state_is_heard(
+        &SocketAddr::from_abstract_name(&path).unwrap(),
+        &format!("@{path}"),
+    );
+}
+
+fn assert_each_state_is_heard(address: &SocketAddr, variable: &str) {
+    let manager = UnixDatagram::bind_addr(address).unwrap();
     manager.set_read_timeout(Some(PATIENCE)).unwrap();
     let next = || {
         let mut state = [0; 100];
@@ -41,7 +76,7 @@ fn the_service_manager_hears_of_each_state() {
         str::from_utf8(&state[..len]).unwrap().lines().next().unwrap().to_owned()
     };
     let flags = ["--upstream", "ldap://127.0.0.1:1", "--listen", "ldap://127.0.0.1:0"];
-    let proxy = Proxy::spawn(Proxy::command().env("NOTIFY_SOCKET", &path).args(flags));
+    let proxy = Proxy::spawn(Proxy::command().env("NOTIFY_SOCKET", variable).args(flags));
     assert_eq!(next(), "READY=1");
     proxy.signal("HUP");
     assert_eq!([next(), next()], ["RELOADING=1", "READY=1"]);
@@ -91,4 +126,23 @@ fn interop_root_is_given_up_once_the_ports_are_bound() {
     }
     let socket = fs::metadata(site.proxy.path("admin.sock")).unwrap();
     assert_eq!((socket.uid(), socket.gid()), (65534, 4));
+}
+
+/// This changes the users and groups, which is private to the namespaces of scripts/interop.
+#[test]
+#[ignore = "needs root; scripts/interop runs it"]
+fn interop_root_keeps_the_users_other_groups_and_gives_it_the_sockets_folder() {
+    std::env::var("INTEROP_PASSWORD").expect("run scripts/interop");
+    run(command("useradd").args(["--system", "--no-log-init", "--groups=adm", "key-reader"]));
+    let settings = "[admin]\nsocket = 'run/admin.sock'\n[server]\nuser = 'key-reader'";
+    let mut proxy = Proxy::start(&["ldap://127.0.0.1:1"], settings);
+
+    let file = proxy.path("ttldap.toml");
+    fs::set_permissions(proxy.path(""), fs::Permissions::from_mode(0o755)).unwrap();
+    fs::set_permissions(&file, fs::Permissions::from_mode(0o640)).unwrap();
+    run(command("chgrp").arg("adm").arg(&file));
+    assert!(proxy.reload(&["ldap://127.0.0.1:1"], settings));
+
+    proxy.final_counts();
+    assert_eq!(fs::read_dir(proxy.path("run")).unwrap().count(), 0);
 }

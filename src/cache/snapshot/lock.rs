@@ -15,7 +15,7 @@
 use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{FlockOperation, fcntl_lock};
 use rustix::io::Errno;
@@ -73,6 +73,11 @@ impl LockFile {
         let mut lock = Self { path, file, own_text, alone_since: Some(Time::ZERO) };
         lock.check_if_alone();
         Ok((lock, was_in_use))
+    }
+
+    /// Fails if `path` holds some other file than a lock file, or one that cannot be read.
+    pub fn test(path: &Path) -> io::Result<()> {
+        open_if_ours(path, MAGIC).map(drop)
     }
 
     /// Tells whether the file has been removed from its folder. Processes that start after that

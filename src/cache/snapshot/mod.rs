@@ -84,6 +84,12 @@ impl SnapshotPath {
         Ok((claimed, found))
     }
 
+    /// Fails if some other file is in the way of [`Self::claim`]. It changes nothing.
+    pub fn test(path: &Path) -> io::Result<()> {
+        open_if_ours(path, MAGIC)?;
+        LockFile::test(&with_suffix(path, LOCK_SUFFIX))
+    }
+
     /// Returns the path of the snapshot itself.
     pub fn path(&self) -> &Path {
         &self.path

@@ -1,18 +1,18 @@
-//! `ttldap check`, which tests the settings, then each directory server, and then the Redis of a
+//! `ttldap check`, which tests the settings and a start, then each directory server, and then the Redis of a
 //! fleet, through which several proxies share a cache.
 //!
 //! It makes its own connections, and needs no running proxy. Each finding is printed in a
 //! [`Report`], with a hint if something is wrong.
 
 mod blind_spots;
+mod fleet;
 mod report;
 mod upstream;
 
 use super::output::CommandError;
-use crate::config::{Config, Sources};
-use crate::fleet::Fleet;
+use crate::config::{Config, Sources, Warning};
 use crate::proxy::Generation;
-use crate::server;
+use crate::server::preflight::{self, Obstacle};
 use report::Report;
 
 /// Runs the checks. With `is_offline`, it checks only the settings.
@@ -23,19 +23,21 @@ pub fn run(sources: &Sources, is_offline: bool) -> Result<(), CommandError> {
     // Making the proxy's running state shows whether the TLS settings are usable. Nothing starts,
     // and there is no earlier state to take over from.
     let generation = Generation::new(config, None).map_err(CommandError::bad_settings)?;
-    // These are the Unix users and groups that the settings name.
-    server::check_users_and_groups(&generation.config).map_err(CommandError::bad_settings)?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(CommandError::failed)?;
+    let obstacles = runtime.block_on(preflight::find_obstacles(&generation.config));
+    let obstacles = obstacles.map_err(CommandError::bad_settings)?;
 
     let mut report = Report::default();
-    report_valid_settings(&generation.config, &warnings, &report);
-
+    report_obstacles(&obstacles, &mut report);
+    report_doubts(&generation.config, &warnings, &report);
     if !is_offline {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .map_err(CommandError::failed)?;
         runtime.block_on(check_servers(&generation, &mut report));
     }
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
 
     match report.failure_count() {
         0 => Ok(()),
@@ -43,19 +45,41 @@ pub fn run(sources: &Sources, is_offline: bool) -> Result<(), CommandError> {
     }
 }
 
-/// Reports that the settings are valid, and notes what looks like a mistake all the same.
-/// `warnings` are those from loading them, each about an unknown `TTLDAP_*` variable.
-fn report_valid_settings(config: &Config, warnings: &[String], report: &Report) {
+/// Reports what would keep valid settings from working on this machine.
+fn report_obstacles(obstacles: &[Obstacle], report: &mut Report) {
     report.heading("settings");
-    report.pass("valid, and the files that they name are usable");
-    for warning in warnings {
-        report.note(warning, "Check its spelling.");
+    if !obstacles.iter().any(|obstacle| obstacle.is_certain) {
+        report.pass("valid, and the files that they name are usable");
+    }
+
+    for Obstacle { problem, hint, is_certain } in obstacles {
+        if *is_certain {
+            report.fail(problem, hint);
+        } else {
+            report.note(problem, hint);
+        }
+    }
+}
+
+/// Notes what looks like a mistake in valid settings. `warnings` are those from loading them.
+fn report_doubts(config: &Config, warnings: &[Warning], report: &Report) {
+    for Warning { problem, hint } in warnings {
+        report.note(problem, hint);
+    }
+
+    if !config.cache.read_ttl {
+        report.note(
+            "cache.read_ttl is false, so ttl, entryTtl and cacheObject are not read",
+            "Every entry is kept for default_ttl, even a dynamic one, or one with ttl: 0.",
+        );
     }
 
     // Each `[[public]]` service account may have a password file, and so may Redis. The files have
     // been read already.
     let account_passwords = config.public.iter().flat_map(|account| &account.password_file);
-    for password_file in account_passwords.chain(&config.fleet.password_file) {
+    let fleet = &config.fleet;
+    let redis_passwords = fleet.password_file.iter().chain(&fleet.sentinel_password_file);
+    for password_file in account_passwords.chain(redis_passwords) {
         if password_file.is_padded() {
             // The `Debug` form shows the file's path, and never the password.
             report.note(
@@ -69,24 +93,12 @@ fn report_valid_settings(config: &Config, warnings: &[String], report: &Report) 
 /// Checks each upstream, and Redis if there is a fleet, each under a heading of its own.
 async fn check_servers(generation: &Generation, report: &mut Report) {
     for url in &generation.config.upstream.urls {
-        report.heading(url);
         upstream::check(&generation.config, url, report).await;
     }
 
     if let Some(fleet) = &generation.fleet {
         // The address holds no password.
         report.heading(&fleet.address);
-        check_fleet(fleet, report).await;
-    }
-}
-
-/// Checks that Redis can be reached, and allows the commands that the proxy needs.
-async fn check_fleet(fleet: &Fleet, report: &mut Report) {
-    match fleet.check().await {
-        Ok(()) => report.pass(format_args!("fleet usable, in namespace {}", fleet.namespace)),
-        Err(cause) => report.fail(
-            format_args!("fleet not usable: {cause}"),
-            "Check url, password_file and ca_file under [fleet], and the user's rights.",
-        ),
+        fleet::check(fleet, report).await;
     }
 }

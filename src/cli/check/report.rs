@@ -5,6 +5,7 @@
 use std::fmt::Display;
 
 use crate::cli::output::print;
+use crate::config::Fingerprint;
 
 /// A report that is being printed, and the number of failures in it.
 ///
@@ -34,6 +35,13 @@ impl Report {
     pub fn fail(&mut self, finding: impl Display, hint: &str) {
         self.failure_count += 1;
         print_line(format_args!("  FAIL  {finding}\n        {hint}"));
+    }
+
+    /// Adds the fingerprint of a server's certificate to the finding before, if there is one.
+    pub fn fingerprint(&self, fingerprint: Option<Fingerprint>) {
+        if let Some(fingerprint) = fingerprint {
+            print_line(format_args!("        SHA-256 fingerprint: {fingerprint}"));
+        }
     }
 
     /// Returns how many failures have been reported.

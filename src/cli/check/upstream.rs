@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::blind_spots;
 use super::report::Report;
-use crate::config::{Config, Endpoint, Watch};
+use crate::config::{Config, Endpoint, UpstreamUrl, Watch};
 use crate::ldap::build::{self, SearchBuilder};
 use crate::ldap::feed::Protocol;
 use crate::ldap::{self, AttributeType, Entry, NO_ATTRIBUTES, ResultCode, filter_text};
@@ -24,31 +24,60 @@ const MAX_SAMPLED_ENTRIES: u32 = 50;
 /// a health check, it has accepted the feed.
 const FEED_REFUSAL_WAIT: Duration = Duration::from_millis(300);
 
-/// Checks the server at `url`, and adds the findings to `report`.
-pub async fn check(config: &Config, url: &Endpoint, report: &mut Report) {
-    // With only this URL, no connection can fail over to another server.
-    let mut config = config.clone();
-    config.upstream.urls = vec![url.clone()];
+/// Checks each server that `url` leads to, under a heading of its own.
+pub async fn check(config: &Config, url: &UpstreamUrl, report: &mut Report) {
+    report.heading(url);
+    if let UpstreamUrl::Server(endpoint) = url {
+        return check_server(config, endpoint, report).await;
+    }
 
-    let result = match Servers::new(&config, Default::default()) {
-        Ok(servers) => {
-            let mut check = ServerCheck { config: &config, servers: Arc::new(servers), report };
-            check.run(url).await
-        }
-        Err(cause) => Err(Failure::lost(cause)),
+    let found = match servers_at(config, url.clone()) {
+        Ok(servers) => servers.find_endpoints().await,
+        Err(failure) => Err(failure.to_string()),
     };
-    let Err(failure) = result else { return };
+    match found {
+        Ok(endpoints) => {
+            report.pass(format_args!("servers in the SRV records: {}", endpoints.len()));
+            for endpoint in endpoints {
+                report.heading(&endpoint);
+                check_server(config, &endpoint, report).await;
+            }
+        }
+        Err(cause) => report.fail(
+            format_args!("no server found: {cause}"),
+            "Check the domain, and name the DNS servers that know it in upstream.dns_servers.",
+        ),
+    }
+}
 
-    // A TLS failure has no variant of its own, so only its text tells it apart.
-    let cause = failure.to_string();
-    if cause.contains("TLS") {
+/// Returns the servers of `url` alone, so that no connection can fail over to another.
+fn servers_at(config: &Config, url: UpstreamUrl) -> Result<Servers, Failure> {
+    let mut config = config.clone();
+    config.upstream.urls = vec![url];
+    Servers::new(&config, Default::default()).map_err(Failure::lost)
+}
+
+/// Checks the server at `url`, and adds the findings to `report`.
+async fn check_server(config: &Config, url: &Endpoint, report: &mut Report) {
+    let result = match servers_at(config, UpstreamUrl::Server(url.clone())) {
+        Ok(servers) => ServerCheck { config, servers: Arc::new(servers), report }.run(url).await,
+        Err(failure) => Err(failure),
+    };
+
+    let failure = match result {
+        Ok(()) => return,
+        Err(Failure::Unreachable(failure)) => *failure,
+        Err(failure) => failure,
+    };
+    if let Failure::Tls(error) = failure {
         report.fail(
-            cause,
+            &error,
             "The server was reached. Mend its certificate, or the TLS settings under [upstream].",
         );
+        report.fingerprint(error.fingerprint);
     } else {
         report.fail(
-            format_args!("not reachable: {cause}"),
+            format_args!("not reachable: {failure}"),
             "Check the URL's scheme, host and port, that the server runs, and any firewall.",
         );
     }
@@ -59,8 +88,8 @@ pub async fn check(config: &Config, url: &Endpoint, report: &mut Report) {
 /// Each `check_` method reports its own findings, good or bad. It returns a [`Failure`] only if the
 /// server gives no answer, and that ends the whole check.
 struct ServerCheck<'a> {
-    /// The configuration, with this server as its only upstream.
     config: &'a Config,
+    /// The list that has this server alone.
     servers: Arc<Servers>,
     report: &'a mut Report,
 }
@@ -80,7 +109,7 @@ impl<'a> ServerCheck<'a> {
     async fn run(&mut self, url: &Endpoint) -> Result<(), Failure> {
         let mut anonymous = self.connect(None).await?;
         self.report.pass("reachable");
-        self.report_tls(url);
+        self.report_tls(url, &anonymous);
 
         let mut readers = Vec::new();
         let root_dse = FeedSupport::read(&mut anonymous).await?;
@@ -96,7 +125,7 @@ impl<'a> ServerCheck<'a> {
         // The last reader is an account if any works, and so is likelier to see the schema.
         let Some(last_reader) = readers.last_mut() else { return Ok(()) };
         let may_have_ttl = self.check_schema(&mut last_reader.connection).await?;
-        if may_have_ttl {
+        if may_have_ttl && self.config.cache.read_ttl {
             for reader in &mut readers {
                 self.check_ttl(reader).await?;
             }
@@ -139,16 +168,17 @@ impl<'a> ServerCheck<'a> {
         login.connect(&self.servers, &[]).await
     }
 
-    /// Reports whether connections to `url` use TLS. One has succeeded by now, so if they do, the
-    /// certificate is trusted.
-    fn report_tls(&self, url: &Endpoint) {
+    /// Reports whether connections to `url` use TLS. `connection` is the first, and has succeeded,
+    /// so if they do, the certificate is trusted.
+    fn report_tls(&self, url: &Endpoint, connection: &Connection) {
         // A Unix socket does not cross the network.
         if matches!(url, Endpoint::Unix(_)) {
             return;
         }
 
-        if self.config.upstream.uses_tls() {
+        if connection.fingerprint().is_some() {
             self.report.pass("TLS, with a trusted certificate");
+            self.report.fingerprint(connection.fingerprint());
         } else {
             self.report.note(
                 "no TLS, so passwords cross the network in the clear",
@@ -235,7 +265,7 @@ impl<'a> ServerCheck<'a> {
         let has_ttl = is_defined("ttl");
         if has_ttl && is_defined("cacheobject") {
             self.report.pass("schema loaded: ttl and cacheObject");
-        } else {
+        } else if self.config.cache.read_ttl {
             self.report.note(
                 "schema not loaded, so entries cannot state a ttl and default_ttl applies",
                 "Load what `ttldap schema` prints; `ttldap schema --help` lists the directories.",
@@ -342,7 +372,7 @@ impl<'a> ServerCheck<'a> {
         let connection = self.connect(watch.r#as.as_deref()).await?;
 
         let base = support.base_for(protocol, base_of(watch).as_bytes());
-        let timeout = self.servers.timeout;
+        let timeout = self.servers.timeouts.timeout;
         let mut feed = Feed::start(connection, protocol, base, &[NO_ATTRIBUTES], timeout).await?;
 
         feed.next(FEED_REFUSAL_WAIT).await?;

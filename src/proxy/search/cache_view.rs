@@ -28,7 +28,8 @@ pub struct CacheView {
     pub invalidator: Arc<Invalidator>,
     /// The number of this view's generation.
     pub generation: u32,
-    /// Answers from generations before this one came from another directory.
+    /// Answers from generations before this one came from another directory, or were fetched under
+    /// the other value of `cache.read_ttl`.
     pub first_valid_generation: u32,
     /// The most bytes that one stored answer may have.
     pub largest_answer: usize,

@@ -29,7 +29,7 @@ impl FleetCache {
     ) -> Option<Arc<Answer>> {
         let fleet = self.fleet_for(plan)?;
         let accept = |bytes: &[u8], requested_at| self.accept(plan, bytes, requested_at, &will_do);
-        Box::pin(fleet.get(&plan.key, accept)).await
+        Box::pin(fleet.get(&shared_key(plan, &plan.key), accept)).await
     }
 
     /// Offers an answer that the directory has just given or confirmed to the other replicas. It
@@ -45,7 +45,8 @@ impl FleetCache {
             return;
         }
 
-        fleet.put(&answer.key, answer.content.requested_at, answer.expiry.deadline, || {
+        let key = shared_key(plan, &answer.key);
+        fleet.put(&key, answer.content.requested_at, answer.expiry.deadline, || {
             let mut bytes = Vec::new();
             SavedAnswer::encode(answer, &mut bytes);
             bytes
@@ -88,4 +89,11 @@ impl FleetCache {
         let is_shared = plan.partition == Partition::ANONYMOUS || fleet.settings.share_public;
         (is_shared && !plan.rule.is_for_root_dse).then_some(fleet)
     }
+}
+
+/// Returns the key under which the fleet shares the answer for `key`. One whose stated lifetimes
+/// were not read must never reach a replica that honours them, whatever its release.
+fn shared_key(plan: &Plan, key: &[u8]) -> Vec<u8> {
+    let suffix: &[u8] = if plan.reads_ttl { b"" } else { b"read_ttl=false" };
+    [key, suffix].concat()
 }

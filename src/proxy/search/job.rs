@@ -15,7 +15,7 @@ use super::reply::{PageRequest, PausedFetch, Reply};
 use crate::clock::Time;
 use crate::ldap::Search;
 use crate::metrics::{BypassReason, CacheStatus};
-use crate::upstream::{Failure, Pool};
+use crate::upstream::{Failure, Pool, RestartWait};
 
 /// What is to be done for one request.
 pub struct Job(Work);
@@ -60,8 +60,9 @@ impl Job {
         Self(Work::NextPage { fetch, page_size })
     }
 
-    /// Answers the request in `body` through `reply`. If that fails, the client gets an error.
-    pub async fn run(self, body: Arc<[u8]>, mut reply: Reply) {
+    /// Answers the request in `body`, which came at `began`, through `reply`. If that fails, the
+    /// client gets an error.
+    pub async fn run(self, body: Arc<[u8]>, began: Time, mut reply: Reply) {
         let result = match self.0 {
             Work::Miss { handler, plan, not_before } => {
                 let equivalent = plan.key.compare().map(|compare| compare.equivalent_search());
@@ -69,11 +70,25 @@ impl Job {
                 let Ok(search) = Search::parse(equivalent.as_deref().unwrap_or(&body)) else {
                     return;
                 };
-                handler.answer(&search, &plan, not_before, &mut reply).await
+
+                let mut wait = RestartWait::new(&handler.servers, began);
+                loop {
+                    let result = handler.answer(&search, &plan, not_before, &mut reply).await;
+                    if !waits_for_restart(&result, &mut wait, &reply).await {
+                        break result;
+                    }
+                }
             }
             Work::Relay { pool, reason } => {
                 reply.cache_status = reason.map(CacheStatus::Bypass);
-                Box::pin(Fetch::new(&pool, &body, &mut reply, None).run()).await
+
+                let mut wait = RestartWait::new(&pool.servers, began);
+                loop {
+                    let result = Box::pin(Fetch::new(&pool, &body, &mut reply, None).run()).await;
+                    if !waits_for_restart(&result, &mut wait, &reply).await {
+                        break result;
+                    }
+                }
             }
             Work::NextPage { fetch, page_size } => {
                 let Some(unserved) = fetch.resume(PageRequest { reply, page_size }) else { return };
@@ -87,4 +102,14 @@ impl Job {
             reply.fail(&failure);
         }
     }
+}
+
+/// Waits for a server if an attempt's `result` calls for that, and tells whether to make another.
+async fn waits_for_restart(
+    result: &Result<(), Failure>,
+    wait: &mut RestartWait<'_>,
+    reply: &Reply,
+) -> bool {
+    let Err(failure) = result else { return false };
+    !reply.has_begun() && reply.unless_withdrawn(wait.allows_retry(failure)).await == Some(true)
 }

@@ -23,6 +23,8 @@ pub struct Planner {
     pub partitions: Arc<Partitions>,
     /// The setting `limits.max_filter_depth`.
     pub max_filter_depth: usize,
+    /// The setting `cache.read_ttl`.
+    reads_ttl: bool,
     /// The rule for the root DSE, if copies of that are stored.
     root_dse_rule: Option<Arc<EffectiveRule>>,
     /// The watches that have lifetimes of their own.
@@ -64,6 +66,8 @@ pub struct Plan {
     watched: Vec<WatchedRule>,
     /// Whether the search has the dereference control.
     pub dereferences: bool,
+    /// Whether the lifetimes that entries state are asked for and read (`cache.read_ttl`).
+    pub reads_ttl: bool,
 }
 
 impl Plan {
@@ -85,7 +89,7 @@ impl Plan {
     /// Returns what the proxy adds to the attribute list of `search`, and the request with that.
     pub fn widen<'a>(&'a self, search: &Search<'a>) -> (Selection<'a>, Vec<u8>) {
         // The root DSE states no lifetime, and servers differ in what they return of it for `*`.
-        if self.rule.is_for_root_dse {
+        if self.rule.is_for_root_dse || !self.reads_ttl {
             return (Selection::unchanged(), search.to_body());
         }
 
@@ -99,6 +103,9 @@ impl Plan {
     pub fn lifetime_of(&self, entry: &Entry) -> EntryLifetime {
         if self.rule.is_for_root_dse {
             return root_dse::lifetime(entry);
+        }
+        if !self.reads_ttl {
+            return EntryLifetime::Unstated;
         }
         EntryLifetime::of(entry, self.rule.config.dns_ttl)
     }
@@ -136,9 +143,14 @@ impl Planner {
             });
         }
 
-        let max_filter_depth = config.limits.max_filter_depth;
-        let root_dse_rule = EffectiveRule::for_root_dse(&config.cache).map(Arc::new);
-        Self { rules: Rules::new(config), partitions, max_filter_depth, root_dse_rule, watches }
+        Self {
+            rules: Rules::new(config),
+            partitions,
+            max_filter_depth: config.limits.max_filter_depth,
+            reads_ttl: config.cache.read_ttl,
+            root_dse_rule: EffectiveRule::for_root_dse(&config.cache).map(Arc::new),
+            watches,
+        }
     }
 
     /// Returns the plan for `search` as the identity of `partition`, or why it bypasses the cache.
@@ -182,6 +194,7 @@ impl Planner {
             rule: Arc::clone(rule),
             watched,
             dereferences,
+            reads_ttl: self.reads_ttl,
         })
     }
 

@@ -180,7 +180,7 @@ impl<'a> Recording<'a> {
     /// Reads the lifetimes of the entries that the dereference control has pulled in, if there are
     /// any. It must follow the last response, and the caller must hold none of the pool's permits.
     pub async fn read_target_lifetimes(&mut self) {
-        if self.targets.is_empty() || !self.is_running() {
+        if self.targets.is_empty() || !self.is_running() || !self.plan.reads_ttl {
             return;
         }
 

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::quota::{ClientQuota, SendPermit};
 use crate::cache::Answer;
-use crate::ldap::{Frame, MessageId, Messages, build};
+use crate::ldap::{Frame, MessageId, Messages, build, op};
 use crate::metrics::{BypassReason, CacheStatus};
 use crate::upstream::Failure;
 
@@ -194,8 +194,16 @@ impl Reply {
         }
 
         let Some(Recipient { op, .. }) = self.recipient else { return };
-        let (code, cause) = failure.for_client();
-        let messages = Messages::of(&build::response(op, code, &cause));
+        let messages = match failure {
+            // The directory's own words say more than the proxy's.
+            Failure::Declined(response) if response[0] == op::response_to(op) => {
+                Messages::of(response)
+            }
+            _ => {
+                let (code, cause) = failure.for_client();
+                Messages::of(&build::response(op, code, &cause))
+            }
+        };
 
         self.set_status(CacheStatus::Error);
         self.send(Delivery::Part { messages, permit: None, is_last: true });

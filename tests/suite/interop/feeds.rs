@@ -110,15 +110,20 @@ fn an_unreadable_access_rule_that_comes_with_a_readable_change_reaches_clients()
 fn the_active_directory_example_works() {
     let (samba, folder) = (Directory::open(Kind::Samba), tempfile::tempdir().unwrap());
     let [name, password] = &samba.reader;
-    // This Samba has no certificate.
-    let example = include_str!("../../../config/active-directory.toml").replace("ca_file", "#");
+    std::fs::copy(format!("{}/ca.pem", super::SAMBA_TLS), folder.path().join("ca.pem")).unwrap();
+    let example =
+        include_str!("../../../config/active-directory.toml").replace("#tls_name", "tls_name");
     std::fs::write(folder.path().join("ad.toml"), example.replace("lookup@example.org", name))
         .unwrap();
     std::fs::write(folder.path().join("lookup.password"), password).unwrap();
     let mut command = Proxy::command();
     command.env("TTLDAP_ADMIN_HTTP", "127.0.0.1:0");
     command.env("TTLDAP_ADMIN_SOCKET", folder.path().join("admin.sock"));
-    command.args(["--log-level=debug", "--listen=ldap://127.0.0.1:0", "--upstream", &samba.url()]);
+    command.args([
+        "--log-level=debug",
+        "--listen=ldap://127.0.0.1:0",
+        "--upstream=ldaps://127.0.0.1",
+    ]);
     let proxy = Proxy::spawn(command.arg("--config").arg(folder.path().join("ad.toml")));
     proxy.await_log(FOLLOWING, 1);
     samba.assert_cached_faithfully(&proxy, &search(SUFFIX, "(sAMAccountName=guest)"));

@@ -55,11 +55,11 @@ fn check(kind: Kind, route: Route, random_writes: usize) {
         tables += &watch_as(account);
     }
 
-    let upstream = match route {
-        Route::DirectDuringBreaks(tap) => tap.url(),
-        _ => directory.url(),
+    let (upstream, trust) = match route {
+        Route::DirectDuringBreaks(tap) => (tap.url(), String::new()),
+        _ => directory.upstream(),
     };
-    let proxy = Proxy::logging("info", &[&upstream], &tables);
+    let proxy = Proxy::logging("info", &[&upstream], &(trust + &tables));
     if has_watch {
         proxy.await_log(FOLLOWING, 1);
     }

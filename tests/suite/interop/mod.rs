@@ -1,11 +1,13 @@
 //! Real clients and other directories. `scripts/interop` starts the servers and runs these.
 
+mod certificates;
 mod clients;
 mod daemon;
 mod features;
 mod feeds;
 mod living;
 mod logins;
+mod network;
 pub mod recipes;
 mod schemas;
 mod side_effects;
@@ -13,11 +15,15 @@ mod spellings;
 
 use tempfile::NamedTempFile;
 
+use crate::certificates::fingerprint_of;
 use crate::support::request::*;
 use crate::support::*;
 
 /// The folder of the programs and settings that drive real clients.
 const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop");
+
+/// The folder in which Samba has made its own authority and certificate.
+const SAMBA_TLS: &str = "/run/interop/samba/private/tls";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -31,6 +37,7 @@ pub const KINDS: [Kind; 3] = [Kind::OpenLdap, Kind::Ds389, Kind::Samba];
 /// A directory with a public reader: anonymous, or an account where anonymous is refused.
 pub struct Directory {
     pub kind: Kind,
+    /// The port for plain LDAP. For Samba, a relay there adds the TLS that it demands.
     pub port: u16,
     pub people: &'static str,
     /// The name and the password.
@@ -47,7 +54,7 @@ impl Directory {
         let (port, people, admin) = match (&slapd, kind) {
             (Some(slapd), _) => (slapd.port, PEOPLE, [ADMIN, PASSWORD]),
             (_, Kind::Ds389) => (3890, PEOPLE, ["cn=Directory Manager", &password]),
-            _ => (389, "CN=Users,DC=example,DC=org", [r"EXAMPLE\administrator", &password]),
+            _ => (3891, "CN=Users,DC=example,DC=org", [r"EXAMPLE\administrator", &password]),
         };
         let reader =
             if kind == Kind::Samba { ["administrator@example.org", &password] } else { [""; 2] };
@@ -61,13 +68,24 @@ impl Directory {
         format!("ldap://127.0.0.1:{}", self.port)
     }
 
+    /// Returns the URL by which a proxy reaches it with no relay, and the lines that this needs
+    /// under `[upstream]`.
+    pub fn upstream(&self) -> (String, String) {
+        if self.kind != Kind::Samba {
+            return (self.url(), String::new());
+        }
+        let fingerprint = fingerprint_of(&format!("{SAMBA_TLS}/cert.pem"));
+        ("ldaps://127.0.0.1".to_owned(), format!("fingerprints = ['{fingerprint}']\n"))
+    }
+
     /// `settings` are further tables.
     pub fn proxy(&self, settings: &str) -> Proxy {
         let (name, file) = (&self.reader[0], self.password_file.path().display());
         let account = format!("[[public]]\ndn = '{name}'\npassword_file = '{file}'\n");
+        let (url, trust) = self.upstream();
         Proxy::start(
-            &[&self.url()],
-            &format!("{}{settings}", if name.is_empty() { "" } else { &account }),
+            &[&url],
+            &format!("{trust}{}{settings}", if name.is_empty() { "" } else { &account }),
         )
     }
 

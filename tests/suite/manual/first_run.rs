@@ -123,7 +123,7 @@ fn each_message_that_the_page_explains_comes_from_its_mistake() {
     expect("not reachable", &check_with(&ldaps, &format!("ldaps://127.0.0.1:{}", free_port())));
     expect("TLS: unknown authority", &check_with("ca.pem", &stranger.ca_file()));
     expect("TLS: wrong name", &check_with(&ldaps, &misnamed.tls_url()));
-    expect("CaUsedAsEndEntity", &check_with(&ldaps, &self_signed.tls_url()));
+    expect("the certificate is self-signed", &check_with(&ldaps, &self_signed.tls_url()));
     expect("code 49", &check_with("cn=lookup", "cn=nobody"));
     expect("Address already in use", "ttldap --config ttldap.toml");
     expect("Invalid credentials (49)", &search.replace("-y account.password", "-w wrong"));

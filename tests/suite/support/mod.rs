@@ -8,6 +8,7 @@
 pub mod ber;
 mod cable;
 mod client;
+mod dns;
 mod pki;
 pub mod protocol;
 mod proxy;
@@ -28,7 +29,8 @@ use socket2::{Domain, Socket, Type};
 pub use self::redis::Redis;
 pub use cable::Cable;
 pub use client::Client;
-pub use pki::Pki;
+pub use dns::Dns;
+pub use pki::{Pair, Pki};
 pub use proxy::Proxy;
 pub use request::{Request, search};
 pub use response::{Answer, Response};

@@ -7,6 +7,9 @@ use tempfile::TempDir;
 
 use super::{command, eventually, free_port, signal};
 
+/// The file in which a sentinel has its settings, and keeps its state.
+const CONFIG_FILE: &str = "sentinel.conf";
+
 /// A `redis-server` on a loopback port. Dropping this kills it.
 pub struct Redis {
     pub port: u16,
@@ -32,6 +35,31 @@ impl Redis {
         let mut redis = Self { port, arguments, folder, process: None };
         redis.resume();
         redis
+    }
+
+    /// Starts a sentinel that knows `primary` as "main", and alone decides that it is down.
+    pub fn sentinel_of(primary: &Self, more_lines: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let config = format!(
+            "sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 2000\n\
+             sentinel failover-timeout main 4000\n{more_lines}",
+            primary.port
+        );
+        std::fs::write(folder.path().join(CONFIG_FILE), config).unwrap();
+
+        let arguments = vec!["--sentinel".to_owned()];
+        let mut sentinel = Self { port: free_port(), arguments, folder, process: None };
+        sentinel.resume();
+        sentinel
+    }
+
+    /// Starts a replica of this server, and waits until it has the data.
+    pub fn start_replica(&self) -> Self {
+        self.ask::<()>("CONFIG", ("SET", "repl-diskless-sync-delay", 0));
+        let replica = Self::with(&format!("--replicaof 127.0.0.1 {}", self.port));
+        let is_linked = || replica.ask::<String>("INFO", "replication").contains("link_status:up");
+        eventually("the replica has the data", is_linked);
+        replica
     }
 
     /// Returns the proxy's `[fleet]` table for this server, with a timeout that a busy machine does
@@ -73,7 +101,12 @@ impl Redis {
     /// unless it was told to `SAVE`.
     pub fn resume(&mut self) {
         let mut server = command("redis-server");
-        server.args(["--bind", "127.0.0.1", "--save", "", "--port", &self.port.to_string()]);
+        if self.folder.path().join(CONFIG_FILE).exists() {
+            server.arg(CONFIG_FILE);
+        } else {
+            server.args(["--save", ""]);
+        }
+        server.args(["--bind", "127.0.0.1", "--port", &self.port.to_string()]);
         server.args(&self.arguments).current_dir(&self.folder).stdout(Stdio::null());
 
         self.process = Some(server.spawn().expect("scripts/test installs redis-server"));

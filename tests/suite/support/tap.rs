@@ -6,7 +6,7 @@
 
 use std::collections::HashMap;
 use std::io::{self, BufReader, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::thread;
 
@@ -19,12 +19,12 @@ pub const READ_BACK: &[u8] = b"\x30\x06\x04\x01*\x04\x01+";
 
 /// A relay from a loopback port of its own to one LDAP server. Dropping it closes its connections.
 pub struct Tap {
-    port: u16,
+    address: SocketAddr,
     shared: Arc<Shared>,
 }
 
 /// What the tap does to the responses to one request. The server gets the request as usual, except
-/// with `Refuse`.
+/// with `Refuse` and `Delay`.
 #[derive(Clone)]
 pub enum Fault {
     /// The responses wait for `Tap::release`, as do all behind them on the same connection.
@@ -37,10 +37,20 @@ pub enum Fault {
     Replace(Vec<u8>),
     /// One response with this body is sent at once, and the server never gets the request.
     Refuse(Vec<u8>),
+    /// The server gets the request this many milliseconds late. Later requests overtake it.
+    Delay(u64),
     /// A Notice of Disconnection is sent in place of the responses, and the connection is closed.
     Disconnect,
     /// An unsolicited notification with this body is sent before the responses.
     Notify(Vec<u8>),
+}
+
+impl Fault {
+    /// Makes the fault in which the response with this tag says `unavailable` (52).
+    pub fn unavailable(response_tag: u8) -> Self {
+        let code = ber::number(tag::ENUMERATED, code::UNAVAILABLE);
+        Self::Refuse(ber::nested(response_tag, &[code, ber::string(""), ber::string("restoring")]))
+    }
 }
 
 /// A request that the tap has received.
@@ -57,8 +67,13 @@ pub struct Seen {
 impl Tap {
     /// Starts a relay to the server on this loopback port.
     pub fn start(server_port: u16) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let tap = Self { port: listener.local_addr().unwrap().port(), shared: Arc::default() };
+        Self::at("127.0.0.1:0", server_port)
+    }
+
+    /// Does the same as [`Self::start`], and listens at this loopback `address`.
+    pub fn at(address: &str, server_port: u16) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
+        let tap = Self { address: listener.local_addr().unwrap(), shared: Arc::default() };
 
         let shared = Arc::clone(&tap.shared);
         thread::spawn(move || {
@@ -75,7 +90,7 @@ impl Tap {
 
     /// Returns the URL that the proxy uses in place of the server's.
     pub fn url(&self) -> String {
-        format!("ldap://127.0.0.1:{}", self.port)
+        format!("ldap://{}", self.address)
     }
 
     /// Injects `fault` into the next `times` requests whose bytes contain `marker`. The proxy's own
@@ -105,6 +120,13 @@ impl Tap {
         for socket in &state.connections {
             let _ = socket.shutdown(Shutdown::Both);
         }
+    }
+
+    /// Silently discards whatever comes on the connections that are open, as a firewall does that
+    /// has forgotten them. New ones work.
+    pub fn drop_all_silently(&self) {
+        let mut state = self.shared.state();
+        state.dropped = state.connections.len();
     }
 
     /// Returns the requests so far whose operation has this BER tag, oldest first.
@@ -143,7 +165,7 @@ impl Drop for Tap {
         self.release();
 
         // This wakes the accepting thread, which then sees `is_stopped`.
-        let _ = TcpStream::connect(("127.0.0.1", self.port));
+        let _ = TcpStream::connect(self.address);
     }
 }
 
@@ -162,6 +184,8 @@ struct State {
     rules: Vec<FaultRule>,
     /// The client's socket of every connection that was ever opened.
     connections: Vec<TcpStream>,
+    /// The connections with a lower number than this pass no more requests.
+    dropped: usize,
     /// How many of those connections have ended.
     closed: usize,
     /// How many requests have had their responses held since the last release.
@@ -258,18 +282,30 @@ impl Connection {
             let message = ber::message(id, &body);
 
             let mut refusal = None;
+            let mut delay = None;
             let mut state = self.shared.state();
+            if self.number < state.dropped {
+                continue;
+            }
             match state.take_fault(&body) {
                 Some(Fault::Refuse(response)) => refusal = Some(ber::message(id, &response)),
+                Some(Fault::Delay(milliseconds)) => delay = Some(milliseconds),
                 Some(fault) => self.set_pending_fault(id, fault),
                 None => {}
             }
             state.requests.push(Seen { connection: self.number, id, body });
             drop(state);
 
-            match refusal {
-                Some(refusal) => to_client.write_all(&refusal)?,
-                None => to_server.write_all(&message)?,
+            match (refusal, delay) {
+                (Some(refusal), _) => to_client.write_all(&refusal)?,
+                (None, None) => to_server.write_all(&message)?,
+                (None, Some(milliseconds)) => {
+                    let mut to_server = self.server.try_clone()?;
+                    thread::spawn(move || {
+                        super::sleep_ms(milliseconds);
+                        to_server.write_all(&message)
+                    });
+                }
             }
         }
     }
@@ -310,7 +346,9 @@ impl Connection {
                     }
                     message = ber::message(id, &replacement);
                 }
-                Some(Fault::Refuse(_)) => unreachable!("a refused request has no pending fault"),
+                Some(Fault::Refuse(_) | Fault::Delay(_)) => {
+                    unreachable!("these act on the request")
+                }
             }
 
             to_client.write_all(&message)?;

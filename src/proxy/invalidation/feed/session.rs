@@ -77,7 +77,8 @@ impl<'a> Session<'a> {
     ) -> Result<Self, Failure> {
         let attributes = watched_attributes(protocol);
         let feed =
-            Feed::start(connection, protocol, base, &attributes, watch.servers.timeout).await?;
+            Feed::start(connection, protocol, base, &attributes, watch.servers.timeouts.timeout)
+                .await?;
 
         let source = Source { watch, protocol, base, server: feed.server };
         let mut session = Self { source, feed, backlog: VecDeque::new(), backlog_size: 0 };
@@ -113,7 +114,7 @@ impl<'a> Session<'a> {
     ) -> Result<Running<'p>, Failure> {
         let watch = self.source.watch;
         let began = Time::now();
-        let schema = watch.invalidator.current_schema(watch.servers.timeout).await;
+        let schema = watch.invalidator.current_schema(watch.servers.timeouts.timeout).await;
         let catch_up = CatchUp { source: self.source, schema: &schema, cookie };
 
         let earlier_count = self.backlog.len();

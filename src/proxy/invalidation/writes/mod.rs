@@ -134,7 +134,7 @@ impl WriteInvalidator {
             WriteOutcome::Contradicted | WriteOutcome::Referred => false,
         };
         let pending_for = match outcome {
-            WriteOutcome::Unknown | WriteOutcome::Referred => self.servers.timeout,
+            WriteOutcome::Unknown | WriteOutcome::Referred => self.servers.timeouts.timeout,
             _ => Duration::ZERO,
         };
 

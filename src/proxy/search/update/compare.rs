@@ -102,10 +102,15 @@ impl Updater {
         }
 
         // This follows the compare, so a write that alters the lifetime is seen by one of the two.
-        let read = self.read_entry(compare, plan, reply).await.map_err(CacheStatus::Miss)?;
+        let (stated, deadline) = if plan.reads_ttl {
+            let read = self.read_entry(compare, plan, reply).await.map_err(CacheStatus::Miss)?;
+            (read.content.lifetimes, Some(read.expiry.deadline))
+        } else {
+            (LifetimeSummary { has_unstated: true, ..LifetimeSummary::default() }, None)
+        };
 
         // Like its equivalent search, a compare that is false has found no entry.
-        let lifetimes = LifetimeSummary { entry_count: is_true.into(), ..read.content.lifetimes };
+        let lifetimes = LifetimeSummary { entry_count: is_true.into(), ..stated };
         if plan.lifetime(&lifetimes).is_zero() {
             return Err(CacheStatus::Miss(MissReason::ZeroLifetime));
         }
@@ -117,7 +122,7 @@ impl Updater {
             validator: None,
             is_propagated: false,
         };
-        Ok(Arc::new(self.recorder.cache.apply_rules(plan, content, Some(read.expiry.deadline))))
+        Ok(Arc::new(self.recorder.cache.apply_rules(plan, content, deadline)))
     }
 
     /// Returns a fresh answer that holds the compared entry, and fetches one if need be.

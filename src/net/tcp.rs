@@ -1,0 +1,87 @@
+//! Connects TCP sockets, and sets the options of those that connect and those that listen.
+
+use std::any::Any;
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+use tokio_rustls::client::TlsStream;
+
+use super::Stream;
+
+/// The keepalives to clients, which only free what a vanished one holds.
+const CLIENT_KEEPALIVE: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10));
+
+/// The keepalives to servers. They come well within the time that a pooled connection may be idle,
+/// so that a firewall keeps the connection, or its loss shows before a request needs it.
+const SERVER_KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(15))
+    .with_interval(Duration::from_secs(5))
+    .with_retries(4);
+
+/// How long one address gets before the next is tried beside it (RFC 8305, 5).
+const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
+
+/// Sets the options of a listening socket, which the connections that it accepts inherit.
+pub fn set_listener_options(socket: &impl AsFd) -> io::Result<()> {
+    set_options(socket, &CLIENT_KEEPALIVE)
+}
+
+/// Connects to the first of `addresses` that accepts, and returns that address too. One that is
+/// silent does not hold up the others. The caller sets the timeout.
+pub async fn connect(addresses: &[SocketAddr]) -> io::Result<(TcpStream, SocketAddr)> {
+    if let [only] = addresses {
+        return connect_to(*only).await;
+    }
+
+    let mut untried = addresses.iter();
+    let mut attempts = JoinSet::new();
+    loop {
+        if let Some(&address) = untried.next() {
+            attempts.spawn(connect_to(address));
+        }
+        let ended = tokio::select! {
+            ended = attempts.join_next() => ended,
+            () = sleep(ATTEMPT_DELAY), if untried.len() > 0 => continue,
+        };
+
+        let result = ended.ok_or_else(|| io::Error::other("the name has no address"))??;
+        let was_last = attempts.is_empty() && untried.len() == 0;
+        if result.is_ok() || was_last {
+            return result;
+        }
+    }
+}
+
+/// Has the kernel end a connection to a server once what was sent has not been acknowledged for
+/// `limit`, where it would otherwise retransmit for many minutes.
+///
+/// That also ends one whose server reads nothing for as long, so it is not set from the start.
+pub fn limit_retransmission(stream: &Stream, limit: Duration) {
+    let stream: &dyn Any = &**stream;
+    if let Some(secured) = stream.downcast_ref::<TlsStream<Stream>>() {
+        limit_retransmission(secured.get_ref().0, limit);
+    } else if let Some(socket) = stream.downcast_ref::<TcpStream>() {
+        // Without it, the request's own timeout still applies.
+        let _ = SockRef::from(socket).set_tcp_user_timeout(Some(limit));
+    }
+}
+
+async fn connect_to(address: SocketAddr) -> io::Result<(TcpStream, SocketAddr)> {
+    let socket = TcpStream::connect(address).await?;
+    set_options(&socket, &SERVER_KEEPALIVE)?;
+    Ok((socket, address))
+}
+
+/// Turns off Nagle's delay, and turns on keepalives.
+fn set_options(socket: &impl AsFd, keepalive: &TcpKeepalive) -> io::Result<()> {
+    let socket = SockRef::from(socket);
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_keepalive(keepalive)
+}

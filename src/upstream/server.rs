@@ -1,0 +1,205 @@
+//! One of the directory's servers, and what the proxy has learnt of it.
+//!
+//! A health check binds anonymously and reads the root DSE. A server can pass that and still fail
+//! every login, as when what checks its passwords is down. Such a server is *demoted*: for a while,
+//! it comes after all the others that are up.
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tracing::{info, warn};
+
+use super::Failure;
+use super::health::Health;
+use crate::clock::{AtomicTime, Time};
+use crate::config::Endpoint;
+
+/// How long a server is demoted after it has failed a bind. Only a client's login can show that it
+/// works again, and that login fails if it does not, so this is long.
+const DEMOTION_AFTER_BIND: Duration = Duration::from_secs(600);
+
+/// How long a server is demoted after it has declined a search that another has answered. It is
+/// also the least time between two demotions, so that requests cannot keep the order changing.
+const DEMOTION_AFTER_SEARCH: Duration = Duration::from_secs(10);
+
+/// How many binds in a row must time out to demote a server. One may be a person who ignored a
+/// second factor.
+const MAX_SILENT_BINDS: u32 = 2;
+
+/// Identifies a server among all that the process has known.
+pub type ServerId = u64;
+
+/// One server of the directory.
+pub(super) struct Server {
+    pub id: ServerId,
+    pub endpoint: Endpoint,
+    /// The lock that is held during a health check, so that concurrent requests wait for one check
+    /// and do not make many.
+    pub check_lock: tokio::sync::Mutex<()>,
+    /// When it last passed a health check.
+    pub passed_at: AtomicTime,
+    /// The connections to it that have been idle since before this time are not used again.
+    pub idle_distrusted_at: AtomicTime,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    health: Health,
+    /// The failure that last took the server out of use or kept it so, as text.
+    last_failure: String,
+    /// Why it was last demoted.
+    cause_of_demotion: String,
+    /// The end of its latest demotion.
+    demoted_until: Option<Time>,
+    /// How many binds have timed out since it last answered one.
+    silent_binds: u32,
+    /// The addresses that its name last had. The one that last worked is first.
+    addresses: Vec<SocketAddr>,
+}
+
+impl Server {
+    /// Makes a server that is taken to be up.
+    pub fn new(endpoint: Endpoint) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            endpoint,
+            check_lock: tokio::sync::Mutex::default(),
+            passed_at: AtomicTime::default(),
+            idle_distrusted_at: AtomicTime::default(),
+            state: Mutex::default(),
+        }
+    }
+
+    pub fn health(&self) -> Health {
+        self.state.lock().health
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.health() == Health::Up
+    }
+
+    /// Returns what orders the servers: those that are up come first, and among them the demoted
+    /// come last, by the end of their demotion.
+    pub fn rank(&self) -> (bool, Option<Time>) {
+        let state = self.state.lock();
+        (state.health != Health::Up, state.demoted_until.filter(|&end| Time::now() < end))
+    }
+
+    pub fn is_demoted(&self) -> bool {
+        self.rank().1.is_some()
+    }
+
+    /// Returns why it is out of use, or else why it is demoted.
+    pub fn last_failure(&self) -> String {
+        let state = self.state.lock();
+        if state.health == Health::Up {
+            return state.cause_of_demotion.clone();
+        }
+        state.last_failure.clone()
+    }
+
+    /// Notes that it has passed a health check, and puts it back in use.
+    pub fn mark_up(&self) {
+        self.passed_at.advance(Time::now());
+        let was = std::mem::replace(&mut self.state.lock().health, Health::Up);
+        if was != Health::Up {
+            info!(url = %self.endpoint, "upstream is up");
+        }
+    }
+
+    /// Takes it out of use until it passes a health check, unless it is out of use already.
+    pub fn mark_suspect(&self, failure: &Failure) {
+        let mut state = self.state.lock();
+        if state.health == Health::Up {
+            warn!(url = %self.endpoint, cause = %failure, "upstream failed a request");
+            state.health = Health::Suspect;
+            state.last_failure = failure.to_string();
+        }
+    }
+
+    /// Takes it out of use, or extends its backoff if it is down already. Only the change to `Down`
+    /// is logged.
+    pub fn mark_down(&self, failure: &Failure) {
+        let mut state = self.state.lock();
+        if !matches!(state.health, Health::Down { .. }) {
+            warn!(url = %self.endpoint, cause = %failure, "upstream is down");
+        }
+
+        state.health = state.health.after_failure(Time::now());
+        state.last_failure = failure.to_string();
+    }
+
+    /// Ends its demotion. After a failed health check, the next that passes shows that it is mended.
+    pub fn end_demotion(&self) {
+        self.state.lock().demoted_until = None;
+    }
+
+    /// Notes that it has answered a bind, even with a refusal.
+    pub fn note_answered_bind(&self) {
+        self.state.lock().silent_binds = 0;
+    }
+
+    /// Notes that it has hung up on a bind, declined it, or left it unanswered.
+    pub fn note_failed_bind(&self, failure: &Failure) {
+        if matches!(failure, Failure::Silent(_)) {
+            let mut state = self.state.lock();
+            state.silent_binds = state.silent_binds.saturating_add(1);
+            if state.silent_binds < MAX_SILENT_BINDS {
+                return;
+            }
+        }
+        self.demote(DEMOTION_AFTER_BIND, "bind", failure);
+    }
+
+    /// Notes that it has declined a search that another server has then answered.
+    pub fn note_declined_search(&self, failure: &Failure) {
+        self.demote(DEMOTION_AFTER_SEARCH, "search", failure);
+    }
+
+    /// Puts it after the other servers for `period`, because a `request` of this kind has failed.
+    fn demote(&self, period: Duration, request: &str, failure: &Failure) {
+        let mut state = self.state.lock();
+        let end = Time::now() + period;
+        let is_recent = state.demoted_until.is_some_and(|it| end < it + DEMOTION_AFTER_SEARCH);
+        if is_recent || matches!(state.health, Health::Down { .. }) {
+            return;
+        }
+
+        state.demoted_until = Some(end);
+        state.cause_of_demotion = format!("it failed a {request}: {failure}");
+        warn!(
+            url = %self.endpoint, cause = %failure, ?period,
+            "upstream failed a {request}, so any other is preferred"
+        );
+    }
+
+    /// Takes note of the addresses that its name has now, and returns them in the order in which
+    /// to try them. That order outlasts a DNS server's rotation, so requests stay with one replica.
+    pub fn order_addresses(&self, mut resolved: Vec<SocketAddr>) -> Vec<SocketAddr> {
+        let known = &mut self.state.lock().addresses;
+        resolved.sort_by_key(|address| known.iter().position(|it| it == address).ok_or(()));
+        known.clone_from(&resolved);
+        resolved
+    }
+
+    /// Returns the address that new connections try first.
+    pub fn first_address(&self) -> Option<SocketAddr> {
+        self.state.lock().addresses.first().copied()
+    }
+
+    /// Has new connections try `address` first.
+    pub fn prefer_address(&self, address: SocketAddr) {
+        self.state.lock().addresses.sort_by_key(|&it| it != address);
+    }
+
+    /// Has new connections try `address` last. Returns whether the server has another.
+    pub fn avoid_address(&self, address: Option<SocketAddr>) -> bool {
+        let addresses = &mut self.state.lock().addresses;
+        addresses.sort_by_key(|&it| Some(it) == address);
+        addresses.len() > 1
+    }
+}

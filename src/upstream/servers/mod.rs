@@ -1,0 +1,258 @@
+//! The directory's servers in order of preference, and failover between them.
+//!
+//! Every connection to the directory is opened here, both for the pools and as a client's *own
+//! connection*, which serves that client alone. It goes to the first server that is up and not
+//! demoted. A server that fails is *out of use* until it passes a health check. The methods of
+//! [`Servers`] are spread over these files:
+//!
+//! - `checks.rs` makes the health checks, and keeps the SRV records current.
+//! - `reports.rs` takes note of requests that were slow or have failed.
+//! - `anonymous_bind.rs` remembers how the directory treats an anonymous bind.
+
+mod anonymous_bind;
+mod checks;
+mod reports;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Semaphore;
+
+use super::connection::Timeouts;
+use super::dialer::Dialer;
+use super::discovery::Discovery;
+use super::server::Server;
+use super::{Connection, Failure, ServerId};
+use crate::clock::Time;
+use crate::config::{Config, Endpoint, UpstreamUrl};
+use crate::ldap::{self, Frame, build, op};
+use crate::metrics::UpstreamTraffic;
+use crate::tls::TlsError;
+use anonymous_bind::AnonymousBind;
+
+/// All servers of the directory, with their health.
+pub struct Servers {
+    /// Where the servers come from, with an item for each of `upstream.urls`.
+    sources: Vec<Source>,
+    /// The servers of all sources, in their order.
+    list: RwLock<Arc<[Arc<Server>]>>,
+    pub timeouts: Timeouts,
+    /// The setting `upstream.wait_for_restart`.
+    pub(super) wait_for_restart: Duration,
+    /// Has a permit for each request that may wait for a restart.
+    pub(super) waiting: Semaphore,
+    dialer: Dialer,
+    /// The lock that the task started by [`Self::are_all_down`] holds while it checks the
+    /// servers. Callers wait for the lock to learn that the task has ended.
+    recovery_lock: Arc<tokio::sync::Mutex<()>>,
+    anonymous_bind: Mutex<AnonymousBind>,
+}
+
+/// What one of `upstream.urls` stands for.
+enum Source {
+    /// The URL names this server.
+    Fixed(Arc<Server>),
+    /// The URL names SRV records.
+    Discovered(Discovery),
+}
+
+impl Servers {
+    /// Creates the list with every server taken to be up, and connects to none of them. Its
+    /// connections count in `traffic`. Fails if the TLS settings are unusable.
+    ///
+    /// If a URL names SRV records, requests wait until [`Self::run`] has looked those up.
+    pub fn new(config: &Config, traffic: Arc<UpstreamTraffic>) -> Result<Self, TlsError> {
+        let settings = &config.upstream;
+        let source_of = |url: &UpstreamUrl| match url.clone() {
+            UpstreamUrl::Server(endpoint) => Source::Fixed(Arc::new(Server::new(endpoint))),
+            UpstreamUrl::Srv(srv) => Source::Discovered(Discovery::new(srv, settings)),
+        };
+
+        let servers = Self {
+            sources: settings.urls.iter().map(source_of).collect(),
+            list: RwLock::default(),
+            timeouts: Timeouts::of(settings),
+            wait_for_restart: settings.wait_for_restart,
+            waiting: Semaphore::new(settings.max_waiting),
+            dialer: Dialer::new(config, traffic)?,
+            recovery_lock: Arc::default(),
+            anonymous_bind: Mutex::default(),
+        };
+        servers.update_list();
+        Ok(servers)
+    }
+
+    /// Takes over what `earlier`, which a reload is replacing, has found through SRV records.
+    pub fn inherit(&self, earlier: &Self) {
+        for discovery in self.discoveries() {
+            if let Some(same) = earlier.discoveries().find(|it| it.srv == discovery.srv) {
+                discovery.inherit(same);
+            }
+        }
+        self.update_list();
+    }
+
+    /// Looks up any SRV records once, and returns the URLs of all servers, for `ttldap check`.
+    pub async fn find_endpoints(&self) -> Result<Vec<Endpoint>, String> {
+        for discovery in self.discoveries() {
+            discovery.look_up(&self.dialer.resolver).await;
+            discovery.failure().map_or(Ok(()), Err)?;
+        }
+        self.update_list();
+        Ok(self.list().iter().map(|server| server.endpoint.clone()).collect())
+    }
+
+    /// Connects to the first server that works, for use as a client's own connection.
+    pub async fn connect(&self) -> Result<Connection, Failure> {
+        let open = |server: Arc<Server>| async move { self.dialer.open(&server, &[]).await };
+        let (connection, _) = self.try_in_order(&[], open).await?;
+        Ok(connection)
+    }
+
+    /// Connects to the first server that works, and sends an anonymous bind. The connection is
+    /// returned even if the server refuses the bind.
+    pub async fn connect_anonymously(&self) -> Result<Connection, Failure> {
+        let (connection, _bind_response) =
+            self.connect_and_bind(build::ANONYMOUS_BIND, &[]).await?;
+        Ok(connection)
+    }
+
+    /// Connects to the first server that works and is not in `avoid`, and sends `bind_request`.
+    /// Returns the connection and the bind's response, which may be a refusal.
+    pub(super) async fn connect_and_bind(
+        &self,
+        bind_request: &[u8],
+        avoid: &[ServerId],
+    ) -> Result<(Connection, Frame), Failure> {
+        let open =
+            |server: Arc<Server>| async move { self.open_and_bind(&server, &[bind_request]).await };
+        self.try_in_order(avoid, open).await
+    }
+
+    /// Returns the server that new requests go to, if any is up.
+    pub fn preferred(&self) -> Option<ServerId> {
+        self.preferred_server().map(|server| server.id)
+    }
+
+    /// Does the same as [`Self::preferred`], and returns the server itself.
+    pub(super) fn preferred_server(&self) -> Option<Arc<Server>> {
+        let list = self.list.read();
+        list.iter().min_by_key(|server| server.rank()).filter(|best| best.is_up()).cloned()
+    }
+
+    /// Returns each server's URL, with `None` if the server is in use and otherwise the reason why
+    /// it is not. A name whose SRV records cannot be found is listed in the same way.
+    pub fn states(&self) -> Vec<(String, Option<String>)> {
+        let preferred = self.preferred();
+        let state_of = |server: &Arc<Server>| {
+            let is_passed_over = server.is_demoted() && preferred != Some(server.id);
+            let cause = (!server.is_up() || is_passed_over).then(|| server.last_failure());
+            (server.endpoint.to_string(), cause)
+        };
+
+        let mut states: Vec<_> = self.list().iter().map(state_of).collect();
+        states.extend(
+            self.discoveries().filter_map(|discovery| {
+                Some((discovery.srv.to_string(), Some(discovery.failure()?)))
+            }),
+        );
+        states
+    }
+
+    /// Lets each demoted server have its place back, because the operator has reloaded.
+    pub fn end_demotions(&self) {
+        self.list().iter().for_each(|server| server.end_demotion());
+    }
+
+    /// Returns whether there is a server besides those in `tried`, whether it is up or not.
+    pub(super) fn has_other_than(&self, tried: &[ServerId]) -> bool {
+        self.list.read().iter().any(|server| !tried.contains(&server.id))
+    }
+
+    /// Runs `attempt` on one server after another, except those in `avoid`, and returns the first
+    /// success or else [`Failure::Unreachable`].
+    ///
+    /// The servers that are up come first, in order of preference. Each of the others must pass a
+    /// health check before it is tried. A server on which `attempt` fails is marked down.
+    async fn try_in_order<T, F: Future<Output = Result<T, Failure>>>(
+        &self,
+        avoid: &[ServerId],
+        attempt: impl Fn(Arc<Server>) -> F,
+    ) -> Result<T, Failure> {
+        for discovery in self.discoveries() {
+            discovery.has_settled.cancelled().await;
+        }
+
+        let waiting_since = Time::now();
+        let mut order = self.list().to_vec();
+        order.retain(|server| !avoid.contains(&server.id));
+        // The sort is stable, and reads each server's health once, since that may change meanwhile.
+        order.sort_by_cached_key(|server| server.rank());
+
+        let mut last_failure = Failure::lost("no upstream is up");
+        for server in order {
+            if server.is_up() || self.try_to_restore(&server, waiting_since).await {
+                match attempt(Arc::clone(&server)).await {
+                    Ok(value) => return Ok(value),
+                    Err(failure) => {
+                        server.mark_down(&failure);
+                        last_failure = failure;
+                    }
+                }
+            }
+        }
+        Err(Failure::Unreachable(Box::new(last_failure)))
+    }
+
+    /// Opens a connection to one server and sends `requests`, of which the first is a bind. Returns
+    /// the connection and the bind's response, which may be any refusal but `busy` or `unavailable`.
+    async fn open_and_bind(
+        &self,
+        server: &Server,
+        requests: &[&[u8]],
+    ) -> Result<(Connection, Frame), Failure> {
+        let (connection, responses) = self.dialer.open(server, requests).await?;
+        let response = responses.into_iter().next().filter(|it| it.op() == op::BIND_RESPONSE);
+        let response = response.ok_or(ldap::Malformed)?;
+
+        if requests[0] == build::ANONYMOUS_BIND {
+            self.anonymous_bind.lock().note(response.body());
+        }
+        Ok((connection, response))
+    }
+
+    fn list(&self) -> Arc<[Arc<Server>]> {
+        Arc::clone(&self.list.read())
+    }
+
+    /// Returns the server with this ID, unless the SRV records no longer list it.
+    fn find(&self, id: ServerId) -> Option<Arc<Server>> {
+        self.list.read().iter().find(|server| server.id == id).cloned()
+    }
+
+    fn discoveries(&self) -> impl Iterator<Item = &Discovery> {
+        self.sources.iter().filter_map(|source| match source {
+            Source::Fixed(_) => None,
+            Source::Discovered(discovery) => Some(discovery),
+        })
+    }
+
+    /// Makes the list anew from the sources. A server that several of them name is in it once.
+    fn update_list(&self) {
+        let mut list = self.list.write();
+        let mut updated: Vec<Arc<Server>> = Vec::new();
+        for source in &self.sources {
+            let servers = match source {
+                Source::Fixed(server) => vec![Arc::clone(server)],
+                Source::Discovered(discovery) => discovery.servers(),
+            };
+            for server in servers {
+                if updated.iter().all(|listed| listed.endpoint != server.endpoint) {
+                    updated.push(server);
+                }
+            }
+        }
+        *list = updated.into();
+    }
+}

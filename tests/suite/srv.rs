@@ -1,0 +1,142 @@
+//! Servers that are found through SRV records. Active Directory's domains often end in `.local`.
+
+use crate::check::{assert_says, check};
+use crate::failover::{UNCACHED, second_server, source};
+use crate::support::*;
+
+const URL: &str = "ldap+srv://corp.local";
+
+/// Returns the records for servers that are each given as a port, a priority and a weight.
+fn records(servers: &[(u16, u16, u16)]) -> Vec<String> {
+    let mut records = Vec::new();
+    for (port, priority, weight) in servers {
+        let host = format!("dc{port}.corp.local");
+        records.push(format!("srv-host=_ldap._tcp.corp.local,{host},{port},{priority},{weight}"));
+        records.push(format!("host-record={host},127.0.0.1"));
+    }
+    records
+}
+
+#[test]
+fn requests_follow_priority_and_fail_over_and_back() {
+    let (mut first, second) = (Slapd::start(), second_server(""));
+    let dns = Dns::start(&records(&[(second.port, 20, 65535), (first.port, 10, 0)]));
+    let proxy = Proxy::start(&[URL], &(dns.setting() + UNCACHED));
+
+    assert_eq!(source(proxy.client()), "old");
+    first.kill();
+    assert_eq!([source(proxy.client()), source(proxy.admin())], ["second"; 2]);
+    first.resume();
+    eventually("requests return", || source(proxy.client()) == "old");
+}
+
+#[test]
+fn weights_spread_proxies_and_each_stays_with_its_server() {
+    let (first, second) = (Slapd::start(), second_server(""));
+    let dns = Dns::start(&records(&[(first.port, 0, 50), (second.port, 0, 50)]));
+
+    let mut proxies = Vec::new();
+    eventually("both servers have a proxy", || {
+        let proxy = Proxy::start(&[URL], &(dns.setting() + UNCACHED));
+        proxies.push((source(proxy.client()), proxy));
+        proxies.iter().any(|(source, _)| *source != proxies[0].0)
+    });
+
+    sleep_ms(2500);
+    for (earlier_source, proxy) in &proxies {
+        assert_eq!(source(proxy.client()), *earlier_source);
+        assert_eq!(proxy.lines_with("found servers").len(), 1);
+    }
+}
+
+#[test]
+fn changed_records_apply_once_their_ttl_has_passed() {
+    let (first, second) = (Slapd::start(), second_server(""));
+    let with_ttl =
+        |ttl| [records(&[(first.port, 0, 0)]), vec![format!("local-ttl={ttl}")]].concat();
+    let mut dns = Dns::start(&[]);
+    let [lasting, brief] = [3600, 1].map(|ttl| {
+        dns.serve(&with_ttl(ttl));
+        let proxy = Proxy::start(&[URL], &(dns.setting() + UNCACHED));
+        assert_eq!(source(proxy.client()), "old");
+        proxy
+    });
+
+    dns.serve(&records(&[(second.port, 0, 0)]));
+    eventually("the new server is used", || source(brief.client()) == "second");
+    sleep_ms(1500);
+    assert_eq!(source(lasting.client()), "old");
+}
+
+#[test]
+fn the_proxy_starts_without_records_and_keeps_its_servers_without_them() {
+    let slapd = Slapd::start();
+    let mut dns = Dns::start(&[]);
+    let settings = format!("{}{UNCACHED}\n{ADMIN_SIDE}", dns.setting());
+    let proxy = Proxy::start(&[URL], &settings);
+    assert_eq!(proxy.client().ask(&lookup("ann")).code(), 52);
+    assert_has(&proxy.run(&["stats"]), &["_ldap._tcp.corp.local: DNS has no such record"]);
+
+    let known = records(&[(slapd.port, 0, 0)]);
+    dns.serve(&known);
+    eventually("the server is found", || proxy.client().ask(&lookup("ann")).code() == 0);
+
+    // Only the host's address is left.
+    dns.serve(&known[1..]);
+    proxy.await_log("cannot find servers", 2);
+    assert!(proxy.reload(&[URL], &format!("pool_size = 9\n{settings}")));
+    assert_eq!(source(proxy.admin()), "old");
+}
+
+#[test]
+fn the_snapshot_and_the_namespace_outlast_a_change_of_records() {
+    let (first, second, redis) = (Slapd::start(), second_server(""), Redis::start());
+    let mut dns = Dns::start(&records(&[(first.port, 0, 0)]));
+    let snapshot = first.folder.path().join("snapshot");
+    let settings = format!("{}{LONG_LIFETIMES}snapshot = {snapshot:?}", dns.setting());
+    let fleet = dns.setting() + ADMIN_SIDE + &redis.table();
+    let namespace = || {
+        let replica = Proxy::start(&[URL], &fleet);
+        replica.await_log("found servers", 1);
+        replica.stats()["fleet"]["namespace"].as_str().unwrap().to_owned()
+    };
+
+    let mut proxy = Proxy::start(&[URL], &settings);
+    assert_eq!(source(proxy.client()), "old");
+    proxy.final_counts();
+    let earlier_namespace = namespace();
+
+    dns.serve(&records(&[(second.port, 0, 0)]));
+    let proxy = Proxy::start(&[URL], &settings);
+    assert_eq!([source(proxy.client()), source(proxy.admin())], ["old", "second"]);
+    assert_eq!(namespace(), earlier_namespace);
+}
+
+#[test]
+fn a_reply_that_is_too_large_for_udp_is_read_and_only_the_best_servers_are_kept() {
+    let slapd = Slapd::start();
+    let mut servers: Vec<_> = (1..200).map(|port| (port, 1, 0)).collect();
+    servers.insert(100, (slapd.port, 0, 0));
+    let dns = Dns::start(&records(&servers));
+
+    let proxy = Proxy::start(&[URL], &dns.setting());
+    assert_eq!(source(proxy.client()), "old");
+    assert_eq!(proxy.lines_with("found servers")[0].matches("ldap://").count(), 16);
+}
+
+#[test]
+fn check_tries_each_server_and_says_why_there_is_none() {
+    let pki = Pki::start();
+    let slapd = Slapd::with(&pki.for_slapd(pki.issue(&["*.corp.local"], 2999)));
+    let mut dns = Dns::start(&records(&[(slapd.tls_port, 0, 0)]));
+    let settings = dns.setting();
+
+    let trust = format!("{settings}ca_file = '{}'", pki.ca_file());
+    let heading = format!("ldaps://dc{0}.corp.local:{0}\n  ok    reachable", slapd.tls_port);
+    assert_says(check(&["ldaps+srv://corp.local"], &trust, &[]), 0, &[&heading, "trusted"]);
+
+    dns.serve(&["srv-host=_ldap._tcp.corp.local".to_owned()]);
+    assert_says(check(&[URL], &settings, &[]), 1, &["no such service"]);
+    dns.kill();
+    assert_says(check(&[URL], &(settings + "timeout = 1"), &[]), 1, &["no server found"]);
+}
