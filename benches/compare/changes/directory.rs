@@ -20,7 +20,8 @@ const DS389_PORT: u16 = 3890;
 const DS389_SOCKET: &str = "/run/slapd-interop.socket";
 const DS389_ADMIN: &str = "cn=Directory Manager";
 
-const SAMBA_PORT: u16 = 389;
+/// The port of the relay that adds the TLS that Samba demands.
+const SAMBA_PORT: u16 = 3891;
 const SAMBA_ADMIN: &str = r"EXAMPLE\administrator";
 /// The public account on Samba, which refuses anonymous searches. The proxy takes this name and
 /// `SAMBA_ADMIN` for two accounts, so the writer stays private.
