@@ -3,25 +3,30 @@
 //! Names such as `CORP\reader` and DNs such as `cn=a\,b` have them. Between double quotes, the
 //! former silently gets a carriage return, and the latter is a syntax error.
 
-/// The escapes that give a control character, each with that character's name.
-const CONTROL_ESCAPES: [(char, &str); 6] = [
+/// The escapes that a name can fall into by accident, each with what it stands for.
+const CONTROL_ESCAPES: [(char, &str); 7] = [
     ('b', "a backspace"),
     ('e', "an escape character"),
     ('f', "a form feed"),
     ('n', "a line feed"),
     ('r', "a carriage return"),
     ('t', "a tab"),
+    ('x', "the start of a character's code"),
 ];
 
-/// Returns what to say if an escape puts a control character into the value of `key`. `written` is
+/// Returns what to say if the value of `key` has one of those escapes. `written` is
 /// that value as it stands in the file, with its quotes.
 pub fn explain_control_character(key: &str, written: &str) -> Option<String> {
     let text = written.strip_prefix('"')?.trim_start_matches('"').trim_end_matches('"');
 
-    // White space after the value is dropped, so an escape there has always done no harm.
+    // White space around the value is dropped, so an escape there does no harm.
     let mut inner = text;
-    while let Some(shorter) = [r"\n", r"\r"].iter().find_map(|end| inner.strip_suffix(end)) {
-        inner = shorter;
+    let is_space = |escape: Option<&str>| matches!(escape, Some(r"\n" | r"\r" | r"\t"));
+    while is_space(inner.get(..2)) {
+        inner = &inner[2..];
+    }
+    while is_space(inner.get(inner.len().saturating_sub(2)..)) {
+        inner = &inner[..inner.len() - 2];
     }
 
     let without_pairs = inner.replace(r"\\", "");
@@ -36,9 +41,14 @@ pub fn explain_syntax_error(source: &str, offset: usize) -> Option<String> {
     let line_start = before.rfind('\n').map_or(0, |end| end + 1);
     let line_end = offset + after.find('\n').unwrap_or(after.len());
 
-    let (key, value) = source[line_start..line_end].split_once('=')?;
-    let text = value.trim_start().strip_prefix('"')?;
-    let text = &text[..text.find("\" #").or_else(|| text.rfind('"'))?];
+    // The value is between the nearest quotes that are not escaped.
+    let line = &source[line_start..line_end];
+    let quotes =
+        line.match_indices('"').map(|(at, _)| at).filter(|&at| !line[..at].ends_with('\\'));
+    let open = quotes.clone().rfind(|&at| line_start + at < offset)?;
+    let close = quotes.clone().find(|&at| at > open)?;
+    let key = line[..open].trim_end().strip_suffix('=')?.rsplit(['{', ',']).next()?;
+    let text = &line[open + 1..close];
     if !text.replace(r"\\", "").replace("\\\"", "").contains('\\') {
         return None;
     }
@@ -69,7 +79,8 @@ mod tests {
         let explain = |written| explain_control_character("dn", written);
         assert!(explain(r#""CORP\reader""#).unwrap().ends_with(r"dn = 'CORP\reader'"));
         assert!(explain(r#""A\tom's""#).unwrap().contains("a tab"));
-        for fine in [r#""CORP\\reader""#, r"'CORP\reader'", r#""cn=\u00e9\"""#, r#""cn=a\n""#, "7"]
+        for fine in
+            [r#""CORP\\reader""#, r"'CORP\reader'", r#""cn=\u00e9\"""#, r#""\tcn=a\n""#, "7"]
         {
             assert_eq!(explain(fine), None, "{fine}");
         }

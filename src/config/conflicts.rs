@@ -93,6 +93,11 @@ impl Config {
                 return conflict(setting, "[[public]] needs both dn and password_file");
             }
 
+            if account.dn.contains(char::is_control) {
+                let problem = format!("the dn {:?} has a control character", account.dn);
+                return conflict(setting, problem);
+            }
+
             // A lookup finds the first account with a name, however each of them spells it.
             let first_with_name = self.account(&account.dn);
             if first_with_name.is_some_and(|first| !std::ptr::eq(first, account)) {

@@ -94,6 +94,13 @@ impl fmt::Display for Endpoint {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Address(pub String, pub u16);
 
+impl Address {
+    /// Returns the same host and port as an endpoint, whose scheme means nothing.
+    pub fn to_endpoint(&self) -> Endpoint {
+        Endpoint::Tcp { host: self.0.clone(), port: self.1, is_tls: false }
+    }
+}
+
 impl Value for Address {
     fn read(input: &Input) -> Result<Self, String> {
         let text = input.single()?.to_ascii_lowercase();

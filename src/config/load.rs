@@ -306,9 +306,12 @@ impl Loader {
             upstream.bind_timeout = upstream.timeout;
         }
 
-        if let Err(Conflict { setting, problem }) = self.config.check() {
+        if let Err(Conflict { setting, mut problem }) = self.config.check() {
             // A setting that was never written has no place, so its name stands for one.
             let place = self.places.get(&setting).unwrap_or(&setting);
+            if list_key_of(place.trim_start_matches("TTLDAP_")).is_some() {
+                problem += "; variables replace a list's tables in the file, so they must be whole";
+            }
             return Err(ConfigError::new(place, problem));
         }
         self.warnings.extend(warnings::shadowed_rules(&self.config.rule));
@@ -357,14 +360,15 @@ fn socket_in(source: &str) -> Option<String> {
 }
 
 /// Reads the name of a variable, without `TTLDAP_`, that sets a key in a list. That is `LIST_KEY`
-/// or `LIST_NUMBER_KEY`, and the former has the number 1. `TTLDAP_LISTEN` sets the listeners.
-fn list_key_of(name: &str) -> Option<(&'static str, u32, &'static str)> {
+/// or `LIST_NUMBER_KEY`, and gives the list, any number and the key. `TTLDAP_LISTEN` sets the listeners.
+fn list_key_of(name: &str) -> Option<(&'static str, Option<u32>, &'static str)> {
     let name = name.to_ascii_lowercase();
     let (list, rest) = name.split_once('_')?;
     let list = *LISTS.iter().find(|&&it| it == list && it != "listen")?;
 
-    let numbered = rest.split_once('_').and_then(|(number, key)| Some((number.parse().ok()?, key)));
-    let (number, key) = numbered.unwrap_or((1, rest));
+    let numbered =
+        rest.split_once('_').and_then(|(number, key)| Some((Some(number.parse().ok()?), key)));
+    let (number, key) = numbered.unwrap_or((None, rest));
     Some((list, number, names::key(list, key)?.name))
 }
 

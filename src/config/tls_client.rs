@@ -93,8 +93,13 @@ impl Value for Fingerprints {
     const IS_LIST: bool = true;
 
     fn read(input: &Input) -> Result<Self, String> {
-        let text = Vec::<String>::read(input)?.join(" ").to_ascii_lowercase();
-        let text = text.replace("sha256 fingerprint=", "").replace("sha256:", "");
+        let items = Vec::<String>::read(input)?;
+        if items.iter().any(String::is_empty) {
+            return Err("a fingerprint is blank, which would pin nothing".to_owned());
+        }
+        let text = items.join(" ").to_ascii_lowercase();
+        // A colon stands for each label, so that a label with no digits is an error.
+        let text = text.replace("sha256 fingerprint=", ":").replace("sha256:", ":");
 
         let fingerprints = text.split_whitespace().map(|written| {
             let hint = "write a SHA-256 fingerprint, of 64 hexadecimal digits; `ttldap check` \
@@ -134,7 +139,8 @@ mod tests {
             let both = format!("{label}{plain}, {label}{with_colons}");
             assert_eq!(read(&both), Ok(Fingerprints(vec![fingerprint; 2])));
         }
-        for wrong in [&plain[..40], &format!("{plain}0"), &plain.replace('9', "g"), "é"] {
+        for wrong in [&plain[..40], &format!("{plain}0"), &plain.replace('9', "g"), "é", "sha256:"]
+        {
             assert!(read(wrong).is_err(), "{wrong}");
         }
     }

@@ -113,6 +113,19 @@ impl fmt::Display for SrvName {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct DnsServer(pub SocketAddr);
 
+impl DnsServer {
+    /// Returns the servers that the text of a `resolv.conf` names. As for the C library, those are
+    /// the first three, or else this machine.
+    pub fn all_in(resolv_conf: &str) -> Vec<Self> {
+        let server_in = |line: &str| {
+            let address = line.strip_prefix("nameserver")?.split_whitespace().next()?;
+            Some(Self((address.parse::<IpAddr>().ok()?, DNS_PORT).into()))
+        };
+        let servers: Vec<_> = resolv_conf.lines().filter_map(server_in).take(3).collect();
+        if servers.is_empty() { vec![Self(([127, 0, 0, 1], DNS_PORT).into())] } else { servers }
+    }
+}
+
 impl Value for DnsServer {
     fn read(input: &Input) -> Result<Self, String> {
         let text = input.single()?;
@@ -125,6 +138,17 @@ impl Value for DnsServer {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn resolv_conf_gives_its_servers_or_else_this_machine() {
+        let addresses = |text| DnsServer::all_in(text).iter().map(|it| it.0.to_string()).collect();
+        let text =
+            "search -bad..\n#nameserver 192.0.2.9\nnameserver\t192.0.2.1 # a\nnameserver ::1";
+        let [named, absent]: [Vec<_>; 2] = [text, "options timeout:0"].map(addresses);
+
+        assert_eq!(named, ["192.0.2.1:53", "[::1]:53"]);
+        assert_eq!(absent, ["127.0.0.1:53"]);
+    }
 
     #[test]
     fn a_domain_or_a_whole_name_gives_the_records_to_look_up() {

@@ -5,7 +5,7 @@ use std::fmt;
 use super::section::Key;
 use super::value::{Input, Value};
 use super::{Rule, Size};
-use crate::ldap::Match;
+use crate::ldap::{Dn, Match};
 
 /// A size without a unit surely lacks one if its default is more than this many times as large.
 const UNIT_FACTOR: usize = 1024;
@@ -77,7 +77,8 @@ fn shadows(earlier: &Rule, later: &Rule) -> bool {
         later.object_class.as_ref().is_some_and(|narrow| narrow.eq_ignore_ascii_case(wide))
     });
     let covers_base = earlier.base.as_ref().is_none_or(|wide| {
-        later.base.as_ref().is_some_and(|narrow| narrow.dn.lies_under(&wide.dn) == Match::Yes)
+        let narrow = later.base.as_ref().map_or(Dn::ROOT, |base| base.dn.clone());
+        narrow.lies_under(&wide.dn) == Match::Yes
     });
     covers_class && covers_base
 }

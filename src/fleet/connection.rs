@@ -9,7 +9,7 @@ use std::time::Duration;
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::{
     AsyncConnectionConfig, Cmd, ConnectionAddr, IntoConnectionInfo, Pipeline, ProtocolVersion,
-    RedisConnectionInfo, RedisFuture, Value,
+    RedisConnectionInfo, RedisFuture, RedisResult, Value,
 };
 use tokio::net::{UnixStream, lookup_host};
 use tokio::time::timeout;
@@ -65,6 +65,8 @@ impl Target {
 
         // The URL may ask for RESP3, whose replies have other shapes than those that are parsed.
         let mut login = info.redis_settings().clone().set_protocol(ProtocolVersion::RESP2);
+        // The crate would ignore the reply to that, and with it the reason of a server that is full.
+        login = login.set_skip_set_lib_name();
         if let Some(file) = password_file {
             let password = str::from_utf8(file.expose());
             login =
@@ -105,18 +107,24 @@ impl Dialer {
             }
         };
 
-        let config = AsyncConnectionConfig::new().set_response_timeout(Some(self.timeout));
-        match MultiplexedConnection::new_with_config(&target.login, stream, config).await {
-            Ok((inner, driver)) => {
-                let driver = AbortOnDropHandle::new(tokio::spawn(driver));
-                Ok(Connection { inner, _driver: Arc::new(driver) })
+        self.log_in(stream, &target.login).await.map_err(|error| match cause_of_hang_up {
+            Some(problem) if error.is_io_error() => {
+                HandshakeError { problem, fingerprint: None }.into()
             }
-            Err(error) => Err(match cause_of_hang_up {
-                Some(problem) if error.is_io_error() => {
-                    HandshakeError { problem, fingerprint: None }.into()
-                }
-                _ => error.into(),
-            }),
+            _ => error.into(),
+        })
+    }
+
+    /// Logs in over `stream`, and makes sure that the server has accepted the connection.
+    async fn log_in(&self, stream: Stream, login: &RedisConnectionInfo) -> RedisResult<Connection> {
+        let config = AsyncConnectionConfig::new().set_response_timeout(Some(self.timeout));
+        let (inner, driver) = MultiplexedConnection::new_with_config(login, stream, config).await?;
+        let driver = AbortOnDropHandle::new(tokio::spawn(driver));
+        let mut connection = Connection { inner, _driver: Arc::new(driver) };
+
+        match redis::cmd("PING").exec_async(&mut connection).await {
+            Err(error) if error.code() != Some("NOPERM") => Err(error),
+            _ => Ok(connection),
         }
     }
 }

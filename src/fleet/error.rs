@@ -2,7 +2,7 @@
 
 use std::io;
 
-use redis::RedisError;
+use redis::{ErrorKind, RedisError};
 
 use crate::tls::HandshakeError;
 
@@ -15,6 +15,9 @@ pub enum FleetError {
     /// TLS could not be set up, or the server has refused the proxy as a TLS client.
     #[error(transparent)]
     Tls(#[from] HandshakeError),
+    /// The server has refused the password, or demands one. Its own words may quote the password.
+    #[error("authentication has failed; the user or the password is wrong or missing")]
+    Login,
     /// The server is a node of a Redis Cluster.
     #[error("it is a Redis Cluster, which is not supported")]
     Cluster,
@@ -45,7 +48,13 @@ impl From<RedisError> for FleetError {
         let has_code = |codes: &[&str]| errors.iter().any(|(_, it)| codes.contains(&it.code()));
         let detail = error.detail().unwrap_or_default();
 
-        if has_code(&["MOVED", "ASK", "CLUSTERDOWN", "CROSSSLOT"])
+        if detail.starts_with("max number of clients") {
+            Self::Other("it has reached maxclients")
+        } else if error.kind() == ErrorKind::AuthenticationFailed
+            || detail.starts_with("Authentication required")
+        {
+            Self::Login
+        } else if has_code(&["MOVED", "ASK", "CLUSTERDOWN", "CROSSSLOT"])
             || detail.contains("cluster mode")
         {
             Self::Cluster

@@ -162,6 +162,12 @@ impl Fleet {
         queue.waiting.len() + queue.unconfirmed.len()
     }
 
+    /// Returns whether a hello is queued already, from an attempt that failed.
+    pub(super) fn has_queued_hello(&self) -> bool {
+        let queue = self.send_queue.lock();
+        queue.waiting.iter().chain(&queue.unconfirmed).any(|it| matches!(it, LogEntry::Hello))
+    }
+
     /// Adds an entry to the queue, and wakes the loop that sends it.
     pub(super) fn enqueue(&self, entry: LogEntry) {
         push_or_reset(&mut self.send_queue.lock().waiting, entry);

@@ -260,7 +260,7 @@ impl<R: LogReader> Follower<'_, R> {
         self.reset_if_entries_were_lost(writer).await?;
 
         // A new cursor needs an entry to point at, and the log may not exist.
-        if self.cursor.is_none() {
+        if self.cursor.is_none() && !fleet.has_queued_hello() {
             fleet.enqueue(LogEntry::Hello);
         }
         fleet.send_queued(writer).await?;

@@ -6,6 +6,7 @@
 
 mod message_stream;
 mod outbox;
+mod race;
 pub mod tcp;
 
 use std::any::Any;
@@ -15,6 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 pub use message_stream::MessageStream;
 pub use outbox::{Outbox, SentResponse};
+pub use race::first_success;
 
 /// A connection of any kind: TCP or a Unix socket, with or without TLS.
 pub type Stream = Box<dyn Io>;

@@ -8,11 +8,9 @@ use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
-use tokio::task::JoinSet;
-use tokio::time::sleep;
 use tokio_rustls::client::TlsStream;
 
-use super::Stream;
+use super::{Stream, first_success};
 
 /// The keepalives to clients, which only free what a vanished one holds.
 const CLIENT_KEEPALIVE: TcpKeepalive =
@@ -24,9 +22,6 @@ const SERVER_KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(15))
     .with_interval(Duration::from_secs(5))
     .with_retries(4);
-
-/// How long one address gets before the next is tried beside it (RFC 8305, 5).
-const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
 /// Sets the options of a listening socket, which the connections that it accepts inherit.
 pub fn set_listener_options(socket: &impl AsFd) -> io::Result<()> {
@@ -40,23 +35,10 @@ pub async fn connect(addresses: &[SocketAddr]) -> io::Result<(TcpStream, SocketA
         return connect_to(*only).await;
     }
 
-    let mut untried = addresses.iter();
-    let mut attempts = JoinSet::new();
-    loop {
-        if let Some(&address) = untried.next() {
-            attempts.spawn(connect_to(address));
-        }
-        let ended = tokio::select! {
-            ended = attempts.join_next() => ended,
-            () = sleep(ATTEMPT_DELAY), if untried.len() > 0 => continue,
-        };
-
-        let result = ended.ok_or_else(|| io::Error::other("the name has no address"))??;
-        let was_last = attempts.is_empty() && untried.len() == 0;
-        if result.is_ok() || was_last {
-            return result;
-        }
-    }
+    let attempts = addresses.iter().copied().map(connect_to).collect();
+    first_success(attempts).await.map_err(|mut errors| {
+        errors.pop().unwrap_or_else(|| io::Error::other("the name has no address"))
+    })
 }
 
 /// Has the kernel end a connection to a server once what was sent has not been acknowledged for

@@ -5,14 +5,13 @@
 use std::io;
 
 use listenfd::ListenFd;
-use tokio::net::TcpListener;
 use tracing::info;
 
 use super::activation;
 use super::privileges::UnixIds;
 use super::socket::{self, Listener, Socket};
 use crate::admin::AdminListeners;
-use crate::config::{self, Address, Listen};
+use crate::config::{self, Address, Config, Listen};
 
 /// The reason why the proxy could not start with a valid configuration.
 #[derive(Debug, thiserror::Error)]
@@ -32,17 +31,17 @@ pub enum StartError {
 pub async fn open_for_clients(
     passed_sockets: ListenFd,
     sections: &[Listen],
+    ipv4_ports: &[u16],
     run_as: UnixIds,
 ) -> Result<Vec<Listener>, StartError> {
     let mut listeners = activation::adopt(passed_sockets, sections)?;
-    let ipv4_ports = ipv4_ports(sections).await;
 
     for (listen_index, listen) in sections.iter().enumerate() {
         if listeners.iter().any(|listener| listener.listen_index == listen_index) {
             continue;
         }
 
-        let sockets = Socket::bind(&listen.url, &ipv4_ports, run_as)
+        let sockets = Socket::bind(&listen.url, ipv4_ports, run_as)
             .await
             .map_err(|cause| StartError::Listen { address: listen.url.to_string(), cause })?;
         for (socket, url) in sockets {
@@ -52,12 +51,13 @@ pub async fn open_for_clients(
     Ok(listeners)
 }
 
-/// Returns the ports at which any of `sections` has an IPv4 address.
-pub async fn ipv4_ports(sections: &[Listen]) -> Vec<u16> {
+/// Returns the ports at which any listener of `config` has an IPv4 address.
+pub async fn ipv4_ports(config: &Config) -> Vec<u16> {
+    let http = config.admin.http.as_ref().map(Address::to_endpoint);
     let mut ports = Vec::new();
-    for listen in sections {
+    for url in config.listen.iter().map(|listen| &listen.url).chain(&http) {
         // A name that does not resolve is reported when it is bound.
-        let addresses = socket::addresses_of(&listen.url).await.unwrap_or_default();
+        let addresses = socket::addresses_of(url).await.unwrap_or_default();
         ports.extend(addresses.iter().filter(|it| it.is_ipv4()).map(|it| it.port()));
     }
     // With port 0, each socket gets another.
@@ -70,14 +70,15 @@ pub async fn ipv4_ports(sections: &[Listen]) -> Vec<u16> {
 /// The socket belongs to `run_as`, unless `admin` names another owner or group.
 pub async fn open_for_admin(
     admin: &config::Admin,
+    ipv4_ports: &[u16],
     run_as: UnixIds,
 ) -> Result<AdminListeners, StartError> {
     let mut listeners = AdminListeners::default();
 
-    if let Some(Address(host, port)) = &admin.http {
-        let http = TcpListener::bind((host.as_str(), *port))
-            .await
-            .map_err(|cause| StartError::Listen { address: format!("{host}:{port}"), cause })?;
+    if let Some(http @ Address(host, port)) = &admin.http {
+        let http = socket::bind_first(&http.to_endpoint(), ipv4_ports).await.map_err(|cause| {
+            StartError::Listen { address: format!("{host} port {port}"), cause }
+        })?;
         info!(url = %format_args!("http://{}", http.local_addr()?), "serving the status page");
         listeners.http = Some(http);
     }

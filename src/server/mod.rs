@@ -20,7 +20,6 @@ mod service_manager;
 mod signals;
 mod snapshot;
 mod socket;
-mod socket_holder;
 
 use std::io;
 use std::sync::Arc;
@@ -86,8 +85,11 @@ async fn serve(
     // The sockets may need root. Everything after them is opened as `server.user`.
     let config = &first.config;
     let run_as = RunAs::of(&config.server)?;
-    let listeners = listeners::open_for_clients(passed_sockets, &config.listen, run_as.ids).await?;
-    let admin_listeners = listeners::open_for_admin(&config.admin, run_as.ids).await?;
+    let ipv4_ports = listeners::ipv4_ports(config).await;
+    let listeners =
+        listeners::open_for_clients(passed_sockets, &config.listen, &ipv4_ports, run_as.ids)
+            .await?;
+    let admin_listeners = listeners::open_for_admin(&config.admin, &ipv4_ports, run_as.ids).await?;
     run_as.drop_privileges()?;
     // This is also how it is opened for the first time.
     first.process.access_log.reopen(&config.log)?;

@@ -63,10 +63,13 @@ impl Socket {
         let mut sockets = Vec::new();
         let mut last_error = io::Error::other("the name has no address");
         for address in addresses_of(url).await? {
-            // `[::]` takes IPv4 clients too, unless another listener is there for them.
-            let is_ipv6_only = address.is_ipv6() && ipv4_ports.contains(&address.port());
-            match Self::bind_tcp(address, is_ipv6_only, url.is_tls()) {
-                Ok(bound) => sockets.push(bound),
+            match bind_tcp(address, ipv4_ports) {
+                Ok(socket) => {
+                    // If `address` has port 0, the kernel has now chosen one.
+                    let (host, port) = (address.ip().to_string(), socket.local_addr()?.port());
+                    let url = Endpoint::Tcp { host, port, is_tls: url.is_tls() };
+                    sockets.push((Self::Tcp(socket), url));
+                }
                 // `localhost` has an IPv6 address even where IPv6 is off.
                 Err(error) if is_absent_address(&error) => last_error = error,
                 Err(error) => return Err(error),
@@ -89,26 +92,29 @@ impl Socket {
             }
         }
     }
+}
 
-    /// Binds one TCP socket, and returns it with its URL. `is_tls` only picks the URL's scheme.
-    fn bind_tcp(
-        address: SocketAddr,
-        is_ipv6_only: bool,
-        is_tls: bool,
-    ) -> io::Result<(Self, Endpoint)> {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-        if is_ipv6_only {
-            SockRef::from(&socket).set_only_v6(true)?;
-        }
-        socket.set_reuseaddr(true)?;
-        net::tcp::set_listener_options(&socket)?;
-        socket.bind(address)?;
-
-        // If `address` has port 0, the kernel has now chosen one.
-        let port = socket.local_addr()?.port();
-        let url = Endpoint::Tcp { host: address.ip().to_string(), port, is_tls };
-        Ok((Self::Tcp(socket.listen(BACKLOG)?), url))
+/// Binds one TCP socket. `ipv4_ports` are the ports at which any listener has an IPv4 address.
+fn bind_tcp(address: SocketAddr, ipv4_ports: &[u16]) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    // `[::]` takes IPv4 clients too, unless another listener is there for them.
+    if address.is_ipv6() && ipv4_ports.contains(&address.port()) {
+        SockRef::from(&socket).set_only_v6(true)?;
     }
+    socket.set_reuseaddr(true)?;
+    net::tcp::set_listener_options(&socket)?;
+
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+/// Binds the first address of `url`'s host that can be bound.
+pub async fn bind_first(url: &Endpoint, ipv4_ports: &[u16]) -> io::Result<TcpListener> {
+    let mut result = Err(io::Error::other("the name has no address"));
+    for address in addresses_of(url).await? {
+        result = result.or_else(|_| bind_tcp(address, ipv4_ports));
+    }
+    result
 }
 
 /// Returns the addresses of `url`'s host, each once. A Unix socket has none.

@@ -7,6 +7,7 @@ use x509_cert::der::asn1::UintRef;
 use x509_cert::der::oid::ObjectIdentifier;
 use x509_cert::der::oid::db::{rfc5280, rfc5912};
 use x509_cert::der::{Decode, Encode};
+use x509_cert::ext::pkix::BasicConstraints;
 use x509_cert::{TbsCertificate, Version};
 
 /// The fewest bits that `rustls` accepts in an RSA key.
@@ -47,8 +48,18 @@ impl Certificate {
 
     /// Tells whether it has a subjectAltName of any kind.
     pub fn has_alternative_names(&self) -> bool {
-        let mut extensions = self.fields().extensions().into_iter().flatten();
-        extensions.any(|extension| extension.extn_id == rfc5280::ID_CE_SUBJECT_ALT_NAME)
+        self.has_extension(rfc5280::ID_CE_SUBJECT_ALT_NAME)
+    }
+
+    /// Tells whether it limits the names in the certificates that it issues.
+    pub fn constrains_names(&self) -> bool {
+        self.has_extension(rfc5280::ID_CE_NAME_CONSTRAINTS)
+    }
+
+    /// Tells whether it says that it is no authority's (`CA:FALSE`). Old roots say nothing.
+    pub fn denies_being_authority(&self) -> bool {
+        let constraints = self.fields().get_extension::<BasicConstraints>();
+        matches!(constraints, Ok(Some((_, BasicConstraints { ca: false, .. }))))
     }
 
     /// Returns the common name of its subject.
@@ -82,8 +93,13 @@ impl Certificate {
         }
 
         let numbers = Vec::<UintRef>::from_der(key.subject_public_key.raw_bytes()).ok()?;
-        let bits = numbers.first()?.as_bytes().len() * 8;
+        let modulus = numbers.first()?.as_bytes();
+        let bits = modulus.len() * 8 - modulus.first()?.leading_zeros() as usize;
         (bits < MIN_RSA_BITS).then_some(bits)
+    }
+
+    fn has_extension(&self, oid: ObjectIdentifier) -> bool {
+        self.fields().extensions().into_iter().flatten().any(|extension| extension.extn_id == oid)
     }
 
     fn fields(&self) -> &TbsCertificate {

@@ -1,13 +1,16 @@
 //! The proxy as a TLS client, of the directory or of Redis.
 
 use std::cell::RefCell;
+use std::io;
 use std::sync::Arc;
 
 use rustls::client::ResolvesClientCert;
-use rustls::pki_types::ServerName;
+use rustls::client::danger::ServerCertVerifier;
+use rustls::pki_types::{ServerName, UnixTime};
 use rustls::sign::CertifiedKey;
-use rustls::{ClientConfig, SignatureScheme};
+use rustls::{ClientConfig, HandshakeKind, SignatureScheme};
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 
 use super::certificate::Certificate;
 use super::explain::{self, FailedHandshake};
@@ -20,6 +23,7 @@ use crate::net::Stream;
 /// verified: there is no way to turn that off.
 pub struct Connector {
     inner: TlsConnector,
+    verifier: Arc<Verifier>,
     /// The name of the table, for hints.
     table: &'static str,
     tls_name: Option<ServerName<'static>>,
@@ -30,7 +34,7 @@ pub struct Connector {
 
 /// What a handshake that succeeded has shown of the server.
 pub struct Handshake {
-    /// The fingerprint of its certificate. It is absent if an earlier session was resumed.
+    /// The fingerprint of its certificate.
     pub fingerprint: Option<Fingerprint>,
     /// The likely cause if the server hangs up before its first response. In TLS 1.3, it refuses a
     /// client only after that client has finished the handshake.
@@ -56,14 +60,16 @@ impl Connector {
         };
         let authorities = settings.ca_file.map(pem::certificates).transpose()?.unwrap_or_default();
 
+        let verifier = Arc::new(Verifier::new(settings)?);
         let config = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .expect("the provider supports them")
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(Verifier::new(settings)?))
+            .with_custom_certificate_verifier(Arc::clone(&verifier) as _)
             .with_client_cert_resolver(Arc::new(OwnCertificate(own_certificate)));
         Ok(Self {
             inner: TlsConnector::from(Arc::new(config)),
+            verifier,
             table: settings.table,
             tls_name: settings.tls_name.cloned(),
             has_certificate: settings.cert.is_some(),
@@ -80,6 +86,7 @@ impl Connector {
         let name = self.expected_name(host)?;
         let handshake = async {
             let result = self.inner.connect(name.clone(), stream).await;
+            let result = result.and_then(|secured| self.verify_if_resumed(secured, &name));
             (result, OBSERVED.with(RefCell::take))
         };
         let (result, observed) = OBSERVED.scope(RefCell::default(), handshake).await;
@@ -95,12 +102,31 @@ impl Connector {
                     table: self.table,
                     name: &name.to_str(),
                     chain: observed.chain.iter().map_while(|it| Certificate::parse(it)).collect(),
+                    is_trusted: observed.is_trusted,
                     authorities: &self.authorities,
                     cause_of_hang_up,
                 };
                 Err(HandshakeError { problem: failed.explain(&error), fingerprint })
             }
         }
+    }
+
+    /// Verifies the certificate of a session that was resumed, which `rustls` does not. It would
+    /// otherwise outlive its expiry until either side restarts.
+    fn verify_if_resumed(
+        &self,
+        secured: TlsStream<Stream>,
+        name: &ServerName,
+    ) -> io::Result<TlsStream<Stream>> {
+        let (_, session) = secured.get_ref();
+        if session.handshake_kind() == Some(HandshakeKind::Resumed)
+            && let Some([own, issuers @ ..]) = session.peer_certificates()
+        {
+            let verified =
+                self.verifier.verify_server_cert(own, issuers, name, &[], UnixTime::now());
+            verified.map_err(io::Error::other)?;
+        }
+        Ok(secured)
     }
 
     /// Returns the name that the certificate of `host` must have.

@@ -4,15 +4,17 @@
 //! that the peer gave up. Names from a certificate are the peer's text, so they are quoted.
 
 use std::io::{self, ErrorKind};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage, PeerIncompatible};
+use rustls::pki_types::ServerName;
 use rustls::{AlertDescription as Alert, CertificateError};
 
 use super::certificate::Certificate;
-use crate::ldap::excerpt;
 
 /// What the peer must have, for the hint after a handshake that found nothing in common.
-const REQUIREMENTS: &str = "TLS 1.2 or 1.3, with ECDHE and AES-GCM or ChaCha20";
+const REQUIREMENTS: &str = "TLS 1.2 or 1.3, with AES-GCM or ChaCha20, ECDHE on X25519, P-256 or \
+                            P-384, and a plain RSA, ECDSA or Ed25519 key";
 
 /// The most names of a certificate that a message lists.
 const MAX_NAMES: usize = 8;
@@ -25,6 +27,8 @@ pub struct FailedHandshake<'a> {
     pub name: &'a str,
     /// The certificates that it presented, its own first.
     pub chain: Vec<Certificate>,
+    /// Whether those were found to be trusted.
+    pub is_trusted: bool,
     /// The certificates in `ca_file`.
     pub authorities: &'a [Certificate],
     /// What to blame if the server gave up, provided that it asked for a client certificate.
@@ -46,8 +50,8 @@ impl FailedHandshake<'_> {
             // OpenLDAP sends no alert.
             None => format!(
                 "the server hung up during the handshake; most likely there is no common cipher \
-                 or version, and it must offer {REQUIREMENTS}; or it has no certificate, or does \
-                 not speak TLS on this port"
+                 or version, and it must offer {REQUIREMENTS}; or it has no certificate, has too \
+                 many clients, or does not speak TLS on this port"
             ),
         }
     }
@@ -57,52 +61,55 @@ impl FailedHandshake<'_> {
         use CertificateError::*;
 
         let table = self.table;
-        let pin = format!("or pin it in {table}.fingerprints");
+        let pin = self.hint_to_pin();
         let Some(own) = self.chain.first() else {
-            return format!("the server's certificate is malformed ({rejection})");
+            return format!("the server's certificate is malformed; replace it, or {pin}");
         };
-        // No setting helps with such a key, so this comes first.
+        // No setting helps with these two, so they come first.
         if let Some(bits) = own.short_rsa_key() {
             return format!(
                 "the certificate has a short RSA key, of {bits} bits; give the server a key of at \
                  least 2048 bits"
             );
         }
+        if self.is_trusted {
+            return "the certificate is trusted, but the server has not proved that it has its key; \
+                    check that its key file belongs to the certificate"
+                .to_owned();
+        }
 
+        let (start, end) = own.validity().into_inner();
+        let date = |time| humantime::format_rfc3339_seconds(UNIX_EPOCH + time);
         match rejection {
             ApplicationVerificationFailure => format!(
                 "the certificate's fingerprint is not among {table}.fingerprints; if the server \
                  has a new certificate, add the fingerprint that `ttldap check` prints"
             ),
+            Expired | ExpiredContext { .. } if UNIX_EPOCH + end < SystemTime::now() => {
+                format!("the certificate expired at {}; renew it", date(end))
+            }
             Expired | ExpiredContext { .. } => {
-                format!(
-                    "expired certificate, the server's or its authority's; renew it ({rejection})"
-                )
+                "an intermediate certificate has expired; give the server the new one".to_owned()
             }
-            NotValidYet | NotValidYetContext { .. } => {
-                format!("the certificate is not valid yet; check the clocks ({rejection})")
-            }
+            NotValidYet | NotValidYetContext { .. } => format!(
+                "the certificate, which starts at {}, or its issuer's is not valid yet; check the \
+                 clocks",
+                date(start)
+            ),
             NotValidForName | NotValidForNameContext { .. } => self.explain_name(own, rejection),
-            InvalidPurpose | InvalidPurposeContext { .. } => {
-                format!("the certificate is not for a server; issue one with serverAuth, {pin}")
-            }
-            _ => match self.weakness(own) {
-                Some(weakness) => format!("{weakness}, {pin}"),
+            _ => match self.weakness(own).or_else(|| describe_flaw(own, rejection)) {
+                Some(flaw) => format!("{flaw}, or {pin}"),
                 None if own.is_self_signed() => format!(
                     "unknown authority: the certificate is self-signed; give that certificate as \
-                     {table}.ca_file, {pin}"
+                     {table}.ca_file, or {pin}"
                 ),
-                None if !matches!(rejection, UnknownIssuer | BadSignature) => {
-                    format!("unusable certificate ({rejection}); replace it, {pin}")
-                }
                 None if own.has_alternative_names() => format!(
                     "unknown authority; put the certificate's CA in {table}.ca_file, with any \
-                     intermediate one that the server does not send, {pin}"
+                     intermediate one that the server does not send, or {pin}"
                 ),
                 None => format!(
-                    "unknown authority, and the certificate has no subjectAltName; put its CA in \
-                     {table}.ca_file and set {}, {pin}",
-                    self.tls_name_for(own)
+                    "unknown authority, and the certificate has no subjectAltName; {}{pin}",
+                    self.hint_for_common_name(own)
                 ),
             },
         }
@@ -111,31 +118,56 @@ impl FailedHandshake<'_> {
     /// Describes why the server's `own` certificate is not one for the expected name.
     fn explain_name(&self, own: &Certificate, rejection: &CertificateError) -> String {
         let Self { table, name, .. } = self;
+        let pin = format!("pin it in {table}.fingerprints");
         if !own.has_alternative_names() {
             return format!(
-                "wrong name: the certificate has no subjectAltName, so it is not for {name:?}; set \
-                 {} beside {table}.ca_file, or pin it in {table}.fingerprints",
-                self.tls_name_for(own)
+                "wrong name: the certificate has no subjectAltName, so it is not for {name:?}; {}{pin}",
+                self.hint_for_common_name(own)
             );
         }
 
-        let names = match rejection {
+        let presented = match rejection {
             CertificateError::NotValidForNameContext { presented, .. } => presented.as_slice(),
             _ => &[],
         };
-        // `rustls` writes each as `DnsName("NAME")` or `IpAddress(ADDRESS)`.
-        let names = names.iter().filter_map(|it| it.split(['(', ')']).nth(1));
-        let names: Vec<_> = names.take(MAX_NAMES).map(|it| it.trim_matches('"')).collect();
+        // `rustls` writes a host as `DnsName("NAME")` or `IpAddress(ADDRESS)`.
+        let hosts = presented
+            .iter()
+            .filter_map(|it| it.strip_prefix("DnsName(").or(it.strip_prefix("IpAddress(")));
+        let hosts: Vec<_> = hosts.take(MAX_NAMES).map(|it| it.trim_matches(['"', ')'])).collect();
+        if hosts.is_empty() {
+            return format!("wrong name: the certificate is for no host; replace it, or {pin}");
+        }
         format!(
-            "wrong name: the certificate is for {names:?}, and not for {name:?}; put one of its \
+            "wrong name: the certificate is for {hosts:?}, and not for {name:?}; put one of its \
              names in the URL, or in {table}.tls_name"
         )
     }
 
-    /// Returns the setting with which the common name of `own` is accepted.
-    fn tls_name_for(&self, own: &Certificate) -> String {
-        let common_name = own.common_name().unwrap_or_else(|| "its common name".to_owned());
-        format!("{}.tls_name = {:?}", self.table, excerpt(common_name.as_bytes()))
+    /// Says how to pin a certificate that no authority in `ca_file` vouches for.
+    fn hint_to_pin(&self) -> String {
+        let table = self.table;
+        if self.authorities.is_empty() {
+            return format!("pin it in {table}.fingerprints");
+        }
+        format!("pin it in {table}.fingerprints and remove {table}.ca_file")
+    }
+
+    /// Says how to have the common name of `own` accepted, up to an "or". It is empty if that name
+    /// is no host's.
+    fn hint_for_common_name(&self, own: &Certificate) -> String {
+        let Some(name) = own.common_name().filter(|it| ServerName::try_from(it.as_str()).is_ok())
+        else {
+            return String::new();
+        };
+
+        let table = self.table;
+        if self.authorities.is_empty() {
+            return format!(
+                "put its CA in {table}.ca_file and set {table}.tls_name = {name:?}, or "
+            );
+        }
+        format!("set {table}.tls_name = {name:?} beside its CA in {table}.ca_file, or ")
     }
 
     /// Describes what is too old in the server's `own` certificate or its issuers, if anything is.
@@ -163,6 +195,31 @@ impl FailedHandshake<'_> {
              a key of at least 2048 bits"
         ))
     }
+}
+
+/// Describes the `rejection` of the server's `own` certificate, and how to mend it. Returns `None`
+/// if trusting the right certificate would do.
+fn describe_flaw(own: &Certificate, rejection: &CertificateError) -> Option<String> {
+    use CertificateError::*;
+    use webpki::Error::{CaUsedAsEndEntity, EndEntityUsedAsCa, NameConstraintViolation};
+
+    let other = if let Other(other) = rejection { other.0.downcast_ref() } else { None };
+    let flaw = match (rejection, other) {
+        (UnknownIssuer | BadSignature, _) => return None,
+        (_, Some(CaUsedAsEndEntity)) if own.is_self_signed() => return None,
+        (_, Some(CaUsedAsEndEntity)) => "it is an authority's certificate (CA:TRUE)",
+        (_, Some(EndEntityUsedAsCa)) => "its issuer is no authority (CA:FALSE)",
+        (_, Some(NameConstraintViolation)) => "its authority may not issue that name",
+        (InvalidPurpose | InvalidPurposeContext { .. }, _) => "it is not for a server (serverAuth)",
+        (
+            UnsupportedSignatureAlgorithmContext { .. }
+            | UnsupportedSignatureAlgorithmForPublicKeyContext { .. },
+            _,
+        ) => "its signature is not a plain one with SHA-256, SHA-384 or SHA-512",
+        (_, Some(other)) => &other.to_string(),
+        _ => &rejection.to_string(),
+    };
+    Some(format!("unusable certificate: {flaw}; issue it again"))
 }
 
 /// Describes why a server that asked for a client certificate gave up. `table` has its settings.

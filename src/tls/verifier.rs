@@ -32,6 +32,8 @@ tokio::task_local! {
 pub struct Observed {
     /// The certificates that it has presented, its own first.
     pub chain: Vec<CertificateDer<'static>>,
+    /// Whether those were found to be trusted. It must then still prove that it has the key.
+    pub is_trusted: bool,
     /// Whether it has asked for a client certificate.
     pub asks_for_certificate: bool,
 }
@@ -71,6 +73,44 @@ impl Verifier {
         })
     }
 
+    /// Checks that `presented` is trusted for `name`, in one of the three ways.
+    fn verify(
+        &self,
+        presented: &CertificateDer,
+        intermediates: &[CertificateDer],
+        name: &ServerName,
+        now: UnixTime,
+    ) -> Result<(), Error> {
+        let fingerprint = Fingerprint::of(presented);
+        let is_pinned = self.pins.contains(&fingerprint);
+        if !is_pinned && !self.pins.is_empty() {
+            return Err(CertificateError::ApplicationVerificationFailure.into());
+        }
+        let Some(trusted) = &self.trusted else { return Ok(()) };
+
+        let is_trusted_itself = trusted.fingerprints.contains(&fingerprint);
+        if is_trusted_itself {
+            verify_dates(presented, now)?;
+        } else {
+            let parsed = ParsedCertificate::try_from(presented)?;
+            let (roots, algorithms) = (&trusted.roots, self.algorithms.all);
+            verify_server_cert_signed_by_trust_anchor(
+                &parsed,
+                roots,
+                intermediates,
+                now,
+                algorithms,
+            )?;
+        }
+
+        if !is_pinned {
+            let accepts_common_name = is_trusted_itself
+                || (self.accepts_common_name && !trusted.may_constrain_names(intermediates));
+            verify_name(presented, name, accepts_common_name)?;
+        }
+        Ok(())
+    }
+
     /// Checks a signature in the handshake against a certificate that `rustls` cannot parse, such
     /// as one of version 1. Only a certificate that is trusted for its own sake gets this far.
     fn verify_with_bare_key(
@@ -99,35 +139,15 @@ impl ServerCertVerifier for Verifier {
         _ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let chain = [presented].into_iter().chain(intermediates).map(|it| it.clone().into_owned());
-        let _ = OBSERVED.try_with(|observed| observed.borrow_mut().chain = chain.collect());
+        let result = self.verify(presented, intermediates, name, now);
 
-        let fingerprint = Fingerprint::of(presented);
-        let is_pinned = self.pins.contains(&fingerprint);
-        if !is_pinned && !self.pins.is_empty() {
-            return Err(CertificateError::ApplicationVerificationFailure.into());
-        }
-        let Some(trusted) = &self.trusted else { return Ok(ServerCertVerified::assertion()) };
-
-        let is_trusted_itself = trusted.fingerprints.contains(&fingerprint);
-        if is_trusted_itself {
-            verify_dates(presented, now)?;
-        } else {
-            let parsed = ParsedCertificate::try_from(presented)?;
-            let (roots, algorithms) = (&trusted.roots, self.algorithms.all);
-            verify_server_cert_signed_by_trust_anchor(
-                &parsed,
-                roots,
-                intermediates,
-                now,
-                algorithms,
-            )?;
-        }
-
-        if !is_pinned {
-            verify_name(presented, name, is_trusted_itself || self.accepts_common_name)?;
-        }
-        Ok(ServerCertVerified::assertion())
+        let _ = OBSERVED.try_with(|observed| {
+            let chain = [presented].into_iter().chain(intermediates);
+            let mut observed = observed.borrow_mut();
+            observed.chain = chain.map(|it| it.clone().into_owned()).collect();
+            observed.is_trusted = result.is_ok();
+        });
+        result.map(|()| ServerCertVerified::assertion())
     }
 
     fn verify_tls12_signature(
@@ -169,26 +189,49 @@ impl ServerCertVerifier for Verifier {
 impl TrustStore {
     /// Fails if any certificate in `file` is unusable.
     fn of_file(file: &File) -> Result<Self, TlsError> {
-        let mut store = Self { roots: RootCertStore::empty(), fingerprints: Vec::new() };
+        let mut store = Self::empty();
         for certificate in pem::certificates(file)? {
-            store.fingerprints.push(Fingerprint::of(&certificate));
-            store.roots.add(certificate).map_err(|error| TlsError(format!("{file:?}: {error}")))?;
+            store.add(certificate).map_err(|error| TlsError(format!("{file:?}: {error}")))?;
         }
         Ok(store)
     }
 
     /// Skips the system's unusable certificates, and fails only if none is left.
     fn of_system() -> Result<Self, TlsError> {
-        let certificates = rustls_native_certs::load_native_certs().certs;
-        let fingerprints = certificates.iter().map(|it| Fingerprint::of(it)).collect();
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(certificates);
+        let mut store = Self::empty();
+        for certificate in rustls_native_certs::load_native_certs().certs {
+            let _ = store.add(certificate);
+        }
 
-        if roots.is_empty() {
+        if store.fingerprints.is_empty() {
             let message = "the system trusts no authority; install ca-certificates, or set ca_file";
             return Err(TlsError(message.to_owned()));
         }
-        Ok(Self { roots, fingerprints })
+        Ok(store)
+    }
+
+    /// Tells whether a root or one of `intermediates` may limit the names that it vouches for.
+    /// `rustls` holds only subjectAltNames to such limits.
+    fn may_constrain_names(&self, intermediates: &[CertificateDer]) -> bool {
+        self.roots.roots.iter().any(|root| root.name_constraints.is_some())
+            || intermediates
+                .iter()
+                .any(|it| Certificate::parse(it).is_none_or(|it| it.constrains_names()))
+    }
+
+    fn empty() -> Self {
+        Self { roots: RootCertStore::empty(), fingerprints: Vec::new() }
+    }
+
+    /// Trusts `certificate` itself, and what it has issued unless it is only a server's. `rustls`
+    /// would take any root for an authority.
+    fn add(&mut self, certificate: CertificateDer) -> Result<(), Error> {
+        let fingerprint = Fingerprint::of(&certificate);
+        if !Certificate::parse(&certificate).is_some_and(|it| it.denies_being_authority()) {
+            self.roots.add(certificate)?;
+        }
+        self.fingerprints.push(fingerprint);
+        Ok(())
     }
 }
 

@@ -10,9 +10,11 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
 use super::health::health_check_request;
@@ -221,7 +223,7 @@ impl Connection {
         }
     }
 
-    /// Returns the fingerprint of the server's certificate, if a full handshake has shown it.
+    /// Returns the fingerprint of the server's certificate, if the connection has TLS.
     pub fn fingerprint(&self) -> Option<Fingerprint> {
         self.handshake.as_ref()?.fingerprint
     }
@@ -421,7 +423,12 @@ impl Connection {
         }
         self.send(&build::unbind());
 
-        let _ = self.stream.write_some(&mut Context::from_waker(Waker::noop()));
+        let mut cx = Context::from_waker(Waker::noop());
+        let _ = self.stream.write_some(&mut cx);
+        // Some servers log an error if TLS ends without its closing alert.
+        if self.handshake.is_some() {
+            let _ = pin!(self.stream.into_stream().shutdown()).poll(&mut cx);
+        }
     }
 
     /// Returns the underlying stream, for a caller that chooses the message IDs and counts the

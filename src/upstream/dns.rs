@@ -2,19 +2,26 @@
 //!
 //! Hosts go to the system's resolver, so that all of `nsswitch.conf` applies. That cannot look up
 //! SRV records, so those go to the servers in `resolv.conf`. `upstream.dns_servers` replaces both.
+//!
+//! Each DNS server has a client of its own. The crate's pool of servers gives up on all of them if
+//! one refuses, and cannot fall back to TCP while one is silent.
 
 use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
+use hickory_resolver::TokioResolver;
+use hickory_resolver::config::{NameServerConfig, ResolverConfig};
+use hickory_resolver::lookup::Lookup;
 use hickory_resolver::net::NetError;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::proto::rr::RData;
-use hickory_resolver::{ResolverBuilder, TokioResolver};
+use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use tokio::net::lookup_host;
 use tokio::time::timeout;
 
 use crate::config::{self, DnsServer};
+use crate::net;
 
 /// The most addresses of one host that are used.
 const MAX_ADDRESSES: usize = 16;
@@ -23,11 +30,20 @@ const MAX_ADDRESSES: usize = 16;
 /// a new server out of use for as long.
 const MAX_NEGATIVE_TTL: Duration = Duration::from_secs(5);
 
+/// How long the addresses of one family wait for those of the other (RFC 8305, 3). Some DNS servers
+/// never answer for IPv6.
+const RESOLUTION_DELAY: Duration = Duration::from_millis(50);
+
+/// What is said of a name that has no record of the wanted type.
+const NO_RECORD: &str = "DNS has no such record";
+
 /// Looks up names under one `[upstream]` table.
 pub(super) struct Resolver {
-    /// The client of `upstream.dns_servers`, if that is set.
-    configured: Option<TokioResolver>,
-    /// The longest that a lookup of SRV records takes.
+    /// A client for each of `upstream.dns_servers`.
+    configured: Vec<TokioResolver>,
+    /// The position of the DNS server that last had an answer, which is asked first.
+    first_server: AtomicUsize,
+    /// The longest that a lookup takes.
     timeout: Duration,
 }
 
@@ -45,34 +61,22 @@ pub(super) struct SrvRecord {
 impl Resolver {
     /// Makes the resolver, and sends nothing.
     pub fn new(settings: &config::Upstream) -> Self {
-        let servers = &settings.dns_servers;
         let timeout = settings.timeout;
-        if servers.is_empty() {
-            return Self { configured: None, timeout };
-        }
-
-        let config = ResolverConfig::from_name_servers(servers.iter().map(name_server).collect());
-        let builder = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
-        let configured = build(builder, timeout).expect("only TLS settings can be unusable");
-        Self { configured: Some(configured), timeout }
+        let configured = settings.dns_servers.iter().map(|&it| client_of(it, timeout)).collect();
+        Self { configured, first_server: AtomicUsize::new(0), timeout }
     }
 
     /// Returns the addresses of `host`, each once. The caller sets the timeout.
     pub async fn addresses(&self, host: &str, port: u16) -> Result<Vec<SocketAddr>, String> {
-        let unresolved = |cause: String| format!("cannot resolve {host}: {cause}");
-        let found: Vec<SocketAddr> = match &self.configured {
-            Some(resolver) if host.parse::<IpAddr>().is_err() => {
-                let lookup = resolver.lookup_ip(absolute(host)).await;
-                let lookup = lookup.map_err(|error| unresolved(describe(&error)))?;
-                lookup.iter().map(|ip| (ip, port).into()).collect()
-            }
-            _ => {
-                lookup_host((host, port)).await.map_err(|it| unresolved(it.to_string()))?.collect()
-            }
+        let found = if self.configured.is_empty() || host.parse::<IpAddr>().is_ok() {
+            lookup_host((host, port)).await.map(Vec::from_iter).map_err(|error| error.to_string())
+        } else {
+            let ips = Box::pin(self.ask_for_addresses(host)).await;
+            ips.map(|ips| ips.into_iter().map(|ip| (ip, port).into()).collect())
         };
 
         let mut addresses = Vec::new();
-        for address in found {
+        for address in found.map_err(|cause| format!("cannot resolve {host}: {cause}"))? {
             if addresses.len() < MAX_ADDRESSES && !addresses.contains(&address) {
                 addresses.push(address);
             }
@@ -82,18 +86,14 @@ impl Resolver {
 
     /// Returns the SRV records of `name`, of which there is at least one, and how long they hold.
     pub async fn srv_records(&self, name: &str) -> Result<(Vec<SrvRecord>, Duration), String> {
-        // The crate reads `resolv.conf` only once, and the network may come up after the proxy.
-        let resolver = match &self.configured {
-            Some(resolver) => resolver.clone(),
-            None => TokioResolver::builder_tokio()
-                .and_then(|builder| build(builder, self.timeout))
-                .map_err(|error| format!("/etc/resolv.conf is unusable: {error}"))?,
-        };
-
-        let lookup = match timeout(self.timeout, resolver.srv_lookup(absolute(name))).await {
-            Ok(lookup) => lookup.map_err(|error| describe(&error))?,
-            Err(_elapsed) => return Err(describe(&NetError::Timeout)),
-        };
+        // The file is read each time, since the network may come up after the proxy.
+        let mut clients = self.configured.clone();
+        if clients.is_empty() {
+            let resolv_conf = std::fs::read("/etc/resolv.conf").unwrap_or_default();
+            let servers = DnsServer::all_in(&String::from_utf8_lossy(&resolv_conf));
+            clients = servers.into_iter().map(|server| client_of(server, self.timeout)).collect();
+        }
+        let lookup = self.ask(&clients, name, RecordType::SRV).await?;
 
         // The answer also holds any CNAME that led to the records.
         let mut records = Vec::new();
@@ -104,43 +104,83 @@ impl Resolver {
             records.push(SrvRecord { priority, weight, host, port });
         }
         if records.is_empty() {
-            return Err("DNS has no such record".to_owned());
+            return Err(NO_RECORD.to_owned());
         }
         Ok((records, lookup.valid_until().saturating_duration_since(Instant::now())))
     }
+
+    /// Asks the configured servers for the IPv4 and the IPv6 addresses of `host`.
+    async fn ask_for_addresses(&self, host: &str) -> Result<Vec<IpAddr>, String> {
+        let ask = async |family| {
+            let lookup = self.ask(&self.configured, host, family).await?;
+            Ok::<Vec<_>, String>(
+                lookup.answers().iter().filter_map(|it| it.data.ip_addr()).collect(),
+            )
+        };
+        let mut ipv4 = pin!(ask(RecordType::A));
+        let mut ipv6 = pin!(ask(RecordType::AAAA));
+
+        let (first, second) = tokio::select! {
+            first = &mut ipv4 => (first, ipv6),
+            first = &mut ipv6 => (first, ipv4),
+        };
+        let Ok(mut addresses) = first else { return second.await };
+        if let Ok(Ok(more)) = timeout(RESOLUTION_DELAY, second).await {
+            addresses.extend(more);
+        }
+        Ok(addresses)
+    }
+
+    /// Returns the first answer that any of `clients` has.
+    async fn ask(
+        &self,
+        clients: &[TokioResolver],
+        name: &str,
+        kind: RecordType,
+    ) -> Result<Lookup, String> {
+        // The final dot rules out search domains, and the crate's usual parser refuses `New_York`.
+        let name = Name::from_ascii(format!("{}.", name.trim_end_matches('.')));
+        let name = name.map_err(|error| format!("it is no DNS name: {error}"))?;
+
+        let first = self.first_server.load(Ordering::Relaxed);
+        let mut attempts = Vec::new();
+        for position in (0..clients.len()).map(|offset| (first + offset) % clients.len()) {
+            let (client, name, limit) = (clients[position].clone(), name.clone(), self.timeout);
+            attempts.push(async move {
+                let result = timeout(limit, client.lookup(name, kind)).await;
+                Ok((position, result.map_err(|_elapsed| NetError::Timeout)??))
+            });
+        }
+
+        let (position, lookup) = net::first_success(attempts).await.map_err(|it| describe(&it))?;
+        self.first_server.store(position, Ordering::Relaxed);
+        Ok(lookup)
+    }
 }
 
-/// Finishes a resolver whose lookups must end within `timeout`.
-fn build(
-    mut builder: ResolverBuilder<TokioRuntimeProvider>,
-    timeout: Duration,
-) -> Result<TokioResolver, NetError> {
-    let options = builder.options_mut();
-    options.ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
-    options.negative_max_ttl = Some(MAX_NEGATIVE_TTL);
-    // This is the time for one attempt, and a lost datagram must leave room for another.
-    options.timeout = options.timeout.min(timeout / 3);
-    builder.build()
-}
-
-/// Describes a server that is asked over UDP, and over TCP for a reply that was cut off.
-fn name_server(&DnsServer(address): &DnsServer) -> NameServerConfig {
+/// Makes a client that asks `server` over UDP, and over TCP for a reply that was cut off.
+fn client_of(DnsServer(address): DnsServer, timeout: Duration) -> TokioResolver {
     let mut server = NameServerConfig::udp_and_tcp(address.ip());
     for connection in &mut server.connections {
         connection.port = address.port();
     }
-    server
+
+    let config = ResolverConfig::from_name_servers(vec![server]);
+    let mut builder = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
+    let options = builder.options_mut();
+    options.negative_max_ttl = Some(MAX_NEGATIVE_TTL);
+    // The crate sends a lost datagram again within this time.
+    options.timeout = timeout;
+    builder.build().expect("only TLS settings can be unusable")
 }
 
-/// Returns `name` with a final dot, so that no search domain is tried.
-fn absolute(name: &str) -> String {
-    format!("{}.", name.trim_end_matches('.'))
-}
-
-fn describe(error: &NetError) -> String {
-    match error {
-        _ if error.is_no_records_found() => "DNS has no such record".to_owned(),
-        NetError::Timeout => "no DNS server has answered in time".to_owned(),
-        _ => error.to_string(),
+/// Describes a lookup in which each server has given one of `errors`.
+fn describe(errors: &[NetError]) -> String {
+    if errors.iter().any(NetError::is_no_records_found) {
+        return NO_RECORD.to_owned();
+    }
+    match errors.first() {
+        Some(NetError::Timeout) | None => "no DNS server has answered in time".to_owned(),
+        Some(error) => error.to_string(),
     }
 }

@@ -1,6 +1,14 @@
 //! The directory's certificates as `openssl` makes them: which are trusted, and what is said of the
 //! others.
 
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ServerConfig, ServerConnection};
 use tempfile::TempDir;
 
 use crate::check::{assert_says, check};
@@ -156,6 +164,37 @@ fn an_expired_certificate_is_refused_as_ca_file_and_accepted_as_a_pin() {
 }
 
 #[test]
+fn a_servers_own_certificate_in_ca_file_vouches_for_no_other() {
+    let openssl = Openssl::start();
+    let options =
+        format!("{EC} {LOCAL} -addext basicConstraints=critical,CA:FALSE -config /dev/null");
+    let own = openssl.self_signed("ca", &options);
+    assert_trusted(&slapd_with(&own, ""), &trust(&own));
+
+    let forged = openssl.issued("dc", &format!("{EC} {LOCAL}"), "-copy_extensions copy");
+    assert_refused(&slapd_with(&forged, ""), &trust(&own), &["unknown authority"]);
+}
+
+/// Redis resumes sessions, which OpenLDAP as Debian builds it does not.
+#[test]
+fn a_certificate_expires_also_for_a_session_that_is_resumed() {
+    let pki = Pki::start();
+    let (Pair { cert, key }, port) = (pki.expiring_in(Duration::from_secs(8)), free_port());
+    let redis = Redis::with(&format!(
+        "--tls-port {port} --tls-cert-file {cert} --tls-key-file {key} --tls-auth-clients no"
+    ));
+    let fleet =
+        format!("[fleet]\nurl = 'rediss://127.0.0.1:{port}'\nca_file = '{}'", pki.ca_file());
+    let proxy = Proxy::start(&["ldap://127.0.0.1:1"], &format!("{ADMIN_SIDE}{fleet}"));
+    proxy.await_log("joined the fleet", 1);
+
+    sleep_ms(9000);
+    redis.ask::<()>("CLIENT", ("KILL", "TYPE", "normal"));
+    eventually("it is refused", || proxy.stats()["fleet"].to_string().contains("expired"));
+    assert_eq!(proxy.lines_with("joined the fleet").len(), 1);
+}
+
+#[test]
 fn an_authoritys_common_name_counts_only_where_tls_name_asks_for_it() {
     let openssl = Openssl::start();
     let ca = trust(&openssl.self_signed("ca", EC));
@@ -165,6 +204,66 @@ fn an_authoritys_common_name_counts_only_where_tls_name_asks_for_it() {
     assert_refused(&slapd, &ca, &["no subjectAltName", "upstream.fingerprints"]);
     assert_refused(&slapd, &format!("{ca}tls_name = 'other'"), &["wrong name"]);
     assert_trusted(&slapd, &format!("{ca}tls_name = '127.0.0.1'"));
+}
+
+#[test]
+fn a_common_name_does_not_get_round_an_authoritys_limits_on_names() {
+    let openssl = Openssl::start();
+    let limits = format!("{EC} -addext nameConstraints=critical,permitted;DNS:.corp.test");
+    let ca = trust(&openssl.self_signed("ca", &limits));
+    let request = format!("{EC} -addext extendedKeyUsage=serverAuth");
+    let slapd = slapd_with(&openssl.issued("localhost", &request, "-copy_extensions copy"), "");
+    assert_refused(&slapd, &format!("{ca}tls_name = 'localhost'"), &["wrong name"]);
+}
+
+#[test]
+fn other_flaws_are_named_in_plain_words() {
+    let openssl = Openssl::start();
+    let ca = trust(&openssl.self_signed("ca", "-newkey rsa:2048"));
+    for (name, extension, signing, cause) in [
+        ("a", "basicConstraints=CA:TRUE", "", "an authority's certificate"),
+        ("b", "extendedKeyUsage=clientAuth", "", "not for a server"),
+        ("c", "subjectAltName=email:a@example.org", "", "is for no host"),
+        ("d", "subjectAltName=IP:127.0.0.1", "-sha224", "and remove upstream.ca_file"),
+        ("*.example.org", "extendedKeyUsage=serverAuth", "", "\"127.0.0.1\"; pin it"),
+    ] {
+        let request = format!("{EC} -addext {extension}");
+        let pair = openssl.issued(name, &request, &format!("-copy_extensions copy {signing}"));
+        assert_refused(&slapd_with(&pair, ""), &ca, &[cause]);
+    }
+
+    let blank = check(&["ldaps://127.0.0.1:1"], "fingerprints = [' ']", &[]);
+    assert_says(blank, 2, &["would pin nothing"]);
+}
+
+/// No real server starts with a key that is not its certificate's.
+#[test]
+fn a_server_that_shows_a_pinned_certificate_without_having_its_key_is_refused() {
+    let openssl = Openssl::start();
+    let other = openssl.self_signed("ca", EC);
+    for pinned in [openssl.self_signed("v3", EC), openssl.issued("v1", EC, "")] {
+        for version in rustls::ALL_VERSIONS {
+            let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+            let key = PrivateKeyDer::from_pem_file(&other.key).unwrap();
+            let key = provider.key_provider.load_private_key(key).unwrap();
+            let chain = vec![CertificateDer::from_pem_file(&pinned.cert).unwrap()];
+            let config = ServerConfig::builder_with_provider(provider)
+                .with_protocol_versions(&[version])
+                .unwrap()
+                .with_no_client_auth()
+                .with_cert_resolver(Arc::new(SingleCertAndKey::from(CertifiedKey::new(
+                    chain, key,
+                ))));
+
+            let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+            let url = format!("ldaps://{}", listener.local_addr().unwrap());
+            std::thread::spawn(move || {
+                let mut server = ServerConnection::new(Arc::new(config)).unwrap();
+                let _ = server.complete_io(&mut listener.accept().unwrap().0);
+            });
+            assert_says(check(&[&url], &pin(&pinned), &[]), 1, &["has not proved that it has"]);
+        }
+    }
 }
 
 #[test]

@@ -132,11 +132,48 @@ fn check_refuses_what_cannot_work_and_notes_what_is_unwise() {
     let sentinels = format!("sentinels = '{}'\n", url(&guarded, ""));
     let password = format!("{sentinels}sentinel_{}", public("").lines().last().unwrap());
     assert_says(check("redis://main".into(), &password), 0, &["names \"127.0.0.1:", "usable"]);
-    assert_says(check("redis://main".into(), &sentinels), 1, &["no sentinel", "NOAUTH"]);
+    assert_says(
+        check("redis://main".into(), &sentinels),
+        1,
+        &["no sentinel", "authentication has failed"],
+    );
     assert_says(check("redis://other".into(), &password), 1, &["knows no primary"]);
     assert_says(check(url(&redis, ""), &password), 2, &["redis://mymaster"]);
 
     let careful = Redis::with(&format!("--maxmemory-policy volatile-lru --requirepass {PASSWORD}"));
     let (_, said) = check(url(&careful, ""), public("").lines().last().unwrap());
     assert!(said.contains(&format!("{}\n  ok    fleet usable", careful.port)), "{said}");
+}
+
+#[test]
+fn redis_is_named_as_the_cause_in_words_that_hold_no_password() {
+    let slapd = Slapd::start();
+    let check = |redis: &Redis, path: &str, more: &str| {
+        let table = format!("[fleet]\nurl = 'redis://127.0.0.1:{}{path}'\n{more}", redis.port);
+        check(&[&slapd.url()], &table, &[])
+    };
+
+    // This server quotes what follows a command that it does not know.
+    let without_auth = Redis::with("--rename-command AUTH HIDDEN");
+    let password = public("").lines().last().unwrap().to_owned();
+    assert_says(check(&without_auth, "", &password), 1, &["authentication has failed"]);
+
+    let guarded = Redis::with(&format!("--requirepass {PASSWORD}"));
+    assert_says(check(&guarded, "/1", ""), 1, &["authentication has failed"]);
+
+    let [one, other] = [&without_auth, &guarded].map(|primary| Redis::sentinel_of(primary, ""));
+    let urls = [one.port, other.port].map(|port| format!("redis://127.0.0.1:{port}"));
+    let table = format!("[fleet]\nurl = 'redis://main'\nsentinels = {urls:?}");
+    assert_says(crate::check::check(&[&slapd.url()], &table, &[]), 1, &["different primaries"]);
+}
+
+#[test]
+fn attempts_to_join_a_redis_that_is_full_do_not_pile_up() {
+    let redis = Redis::with("--maxmemory 1");
+    let proxy = Proxy::start(&["ldap://127.0.0.1:1"], &format!("{ADMIN_SIDE}{}", redis.table()));
+    eventually("it has tried four times", || {
+        let refusals = redis.ask::<String>("INFO", "commandstats");
+        refusals.lines().any(|it| it.starts_with("cmdstat_xadd") && it.contains("rejected_calls=4"))
+    });
+    assert_eq!(proxy.stats()["fleet"]["unsent"], 1);
 }

@@ -19,6 +19,7 @@ fn a_file_that_cannot_be_written_fails() {
     let folder = tempfile::tempdir().unwrap();
     let path = |name: &str| folder.path().join(name);
     fs::write(path("file"), "another program's").unwrap();
+    std::os::unix::fs::symlink(path("absent/folder"), path("dangling")).unwrap();
 
     for (table, key, wrong_paths) in [
         ("log", "access", ["absent/log", "file/log", "", "/proc/log"]),
@@ -26,7 +27,7 @@ fn a_file_that_cannot_be_written_fails() {
         ("admin", "socket", ["file/new/sock", "file", &"long".repeat(30), "/proc/new/sock"]),
     ] {
         let with = |name| offline(&format!("[{table}]\n{key} = {:?}", path(name)));
-        for name in wrong_paths {
+        for name in wrong_paths.into_iter().chain(["new/", "dangling/new"]) {
             assert_says(with(name), 1, &[&format!("FAIL  {table}.{key}: "), "cannot be written"]);
         }
         assert_says(with("new"), 0, &["valid"]);
@@ -35,7 +36,9 @@ fn a_file_that_cannot_be_written_fails() {
     let in_new_folder =
         format!("[admin]\nsocket = {:?}\n[log]\naccess = {:?}", path("a/b/sock"), path("a/b/log"));
     assert_says(offline(&in_new_folder), 0, &["valid"]);
-    assert_eq!(fs::read_dir(&folder).unwrap().count(), 1, "the check left something behind");
+    let twice = in_new_folder.replace("a/b/log", "a/b/sock");
+    assert_says(offline(&twice), 1, &["another setting names the same file"]);
+    assert_eq!(fs::read_dir(&folder).unwrap().count(), 2, "the check left something behind");
 }
 
 #[test]
@@ -64,6 +67,9 @@ fn the_sockets_of_a_running_proxy_pass_and_stay_as_they_are() {
 
     let said = proxy.run(&["check", "--offline"]);
     assert_eq!(said, "settings\n  ok    valid, and the files that they name are usable\n");
+    let collision =
+        listen(&format!("ldap://127.0.0.1:{port}")) + &listen(&format!("ldap://localhost:{port}"));
+    assert_says(offline(&collision), 1, &["Two settings name this port"]);
     Client::connect(port).succeed(&lookup("ann"));
     proxy.stats();
     proxy.final_counts();

@@ -57,6 +57,19 @@ fn sigterm_stops_a_proxy_whose_reload_hangs() {
 }
 
 #[test]
+fn a_reload_that_hangs_fails_in_the_end_and_lets_the_next_one_work() {
+    let site = Site::start();
+    let file = site.proxy.path("ttldap.toml");
+    fs::remove_file(&file).unwrap();
+    run(command("mkfifo").arg(&file));
+
+    site.proxy.signal("HUP");
+    site.proxy.await_log("could not be opened or read in time", 1);
+    fs::remove_file(&file).unwrap();
+    site.reload("");
+}
+
+#[test]
 fn the_service_manager_hears_of_each_state() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("notify").display().to_string();

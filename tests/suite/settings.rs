@@ -16,6 +16,7 @@ fn a_backslash_between_double_quotes_is_explained_with_the_form_to_write() {
         ("[[public]]", "dn", r"CORP\reader"),
         ("[[public]]", "dn", r"CORP\svc"),
         ("[[public]]", "dn", r"CORP\user"),
+        ("[[public]]", "dn", r"CORP\xabier"),
         ("[[watch]]", "as", r"CORP\nss"),
         ("[[rule]]", "base", r"ou=a\,b,dc=org"),
         ("[[preload]]", "filter", r"(cn=a\2a)"),
@@ -24,6 +25,7 @@ fn a_backslash_between_double_quotes_is_explained_with_the_form_to_write() {
         assert_has(&said, &["my.toml:2: ", &format!("single quotes: {key} = '{text}'\n")]);
     }
 
+    assert_has(&complaint(r#"public = [{ a = "b", dn = "CORP\svc" }]"#), &[r"dn = 'CORP\svc'"]);
     let said = complaint(format!("[fleet]\nurl = \"redis://:{PASSWORD}\\q@host\""));
     assert!(said.contains("single quotes") && !said.contains(PASSWORD), "{said}");
     assert_says(offline(&public("").replace("''", r#""CORP\\reader""#)), 0, &["valid"]);
@@ -38,6 +40,7 @@ fn a_rule_that_an_earlier_one_shadows_is_noted() {
     for (earlier, later, is_shadowed) in [
         (top.as_str(), people.as_str(), true),
         ("", &top, true),
+        ("base = ''", "object_class = 'person'", true),
         ("object_class = 'POSIXACCOUNT'", &accounts, true),
         (&people, &top, false),
         (&accounts, &people, false),

@@ -1,5 +1,7 @@
 //! Servers that are found through SRV records. Active Directory's domains often end in `.local`.
 
+use std::net::UdpSocket;
+
 use crate::check::{assert_says, check};
 use crate::failover::{UNCACHED, second_server, source};
 use crate::support::*;
@@ -119,9 +121,55 @@ fn a_reply_that_is_too_large_for_udp_is_read_and_only_the_best_servers_are_kept(
     servers.insert(100, (slapd.port, 0, 0));
     let dns = Dns::start(&records(&servers));
 
-    let proxy = Proxy::start(&[URL], &dns.setting());
+    let silent = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let settings = format!("dns_servers = '{} {}'", silent.local_addr().unwrap(), dns.address());
+    let proxy = Proxy::start(&[URL], &settings);
     assert_eq!(source(proxy.client()), "old");
     assert_eq!(proxy.lines_with("found servers")[0].matches("ldap://").count(), 16);
+}
+
+#[test]
+fn a_dns_server_that_refuses_or_does_not_know_the_name_leaves_it_to_the_next() {
+    let slapd = Slapd::start();
+    let name = "_ldap._tcp.new_york._sites.corp.local";
+    let knowing = Dns::start(&[
+        format!("srv-host={name},dc_1.corp.local,{}", slapd.port),
+        "host-record=dc_1.corp.local,127.0.0.1".to_owned(),
+    ]);
+    // With no server to forward to, dnsmasq refuses.
+    for other in [Dns::start(&[]), Dns::start(&["server=/corp.local/#".to_owned()])] {
+        let settings = format!("dns_servers = '{} {}'", other.address(), knowing.address());
+        let proxy = Proxy::start(&[&format!("ldap+srv://{name}")], &settings);
+        assert_eq!(source(proxy.client()), "old");
+    }
+}
+
+/// The relay also loses the first query, which must be sent again.
+#[test]
+fn a_dns_server_that_never_answers_for_ipv6_does_no_harm() {
+    let slapd = Slapd::start();
+    let dns = Dns::start(&["host-record=dc.corp.local,127.0.0.1".to_owned()]);
+    let [relay, to_dns] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
+    to_dns.connect(dns.address()).unwrap();
+    relay.set_read_timeout(Some(PATIENCE)).unwrap();
+
+    let settings = format!("dns_servers = '{}'", relay.local_addr().unwrap());
+    std::thread::spawn(move || {
+        let mut buffer = [0; 1500];
+        let mut has_lost_one = false;
+        while let Ok((len, client)) = relay.recv_from(&mut buffer) {
+            // The name's end is followed by the type A and the class IN.
+            if ber::contains(&buffer[..len], b"local\0\0\x01\0\x01")
+                && std::mem::replace(&mut has_lost_one, true)
+            {
+                to_dns.send(&buffer[..len]).unwrap();
+                let len = to_dns.recv(&mut buffer).unwrap();
+                relay.send_to(&buffer[..len], client).unwrap();
+            }
+        }
+    });
+    let proxy = Proxy::start(&[&format!("ldap://dc.corp.local:{}", slapd.port)], &settings);
+    assert_eq!(source(proxy.client()), "old");
 }
 
 #[test]

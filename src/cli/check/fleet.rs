@@ -1,5 +1,7 @@
 //! The part of `ttldap check` that tests the Redis of a fleet, and any sentinels.
 
+use std::collections::HashSet;
+
 use super::report::Report;
 use crate::fleet::{Fleet, FleetError, Login};
 
@@ -36,8 +38,9 @@ pub async fn check(fleet: &Fleet, report: &mut Report) {
 }
 
 /// Asks each sentinel for the primary. One that answers is enough, so the others are only noted.
-async fn check_sentinels(fleet: &Fleet, report: &Report) {
-    for (url, answer) in fleet.settings.sentinels.iter().zip(fleet.inspect_sentinels().await) {
+async fn check_sentinels(fleet: &Fleet, report: &mut Report) {
+    let answers = fleet.inspect_sentinels().await;
+    for (url, answer) in fleet.settings.sentinels.iter().zip(&answers) {
         match answer {
             Ok(primary) => report.pass(format_args!("sentinel {url:?} names {primary:?}")),
             Err(error) => report.note(
@@ -45,6 +48,14 @@ async fn check_sentinels(fleet: &Fleet, report: &Report) {
                 "Check sentinels and sentinel_password_file under [fleet], and the name in url.",
             ),
         }
+    }
+
+    let primaries: HashSet<_> = answers.iter().flatten().collect();
+    if primaries.len() > 1 {
+        report.fail(
+            "the sentinels name different primaries, so replicas may not hear of each other",
+            "Unless a failover is under way, list only the sentinels of one deployment.",
+        );
     }
 }
 

@@ -122,9 +122,10 @@ fn srv_records_are_found_through_resolv_conf_even_if_that_comes_late() {
     );
     // It may be a link to a file outside the private /etc.
     let _ = std::fs::remove_file("/etc/resolv.conf");
+    std::fs::write("/etc/resolv.conf", "nameserver 127.0.0.9\n").unwrap();
 
-    let proxy = Proxy::start(&["ldap+srv://example.org"], "");
-    proxy.await_log("/etc/resolv.conf is unusable", 1);
+    let proxy = Proxy::start(&["ldap+srv://example.org"], "timeout = 2");
+    proxy.await_log("cannot find servers", 1);
     std::fs::write("/etc/resolv.conf", "nameserver 127.0.0.1\n").unwrap();
     proxy.await_log("found servers", 1);
     assert_eq!(source(proxy.client()), "old");

@@ -27,7 +27,12 @@ impl Dns {
 
     /// Returns the line of the proxy's `[upstream]` table that names this server.
     pub fn setting(&self) -> String {
-        format!("dns_servers = ['127.0.0.1:{}']\n", self.port)
+        format!("dns_servers = ['{}']\n", self.address())
+    }
+
+    /// Returns its host and port.
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port)
     }
 
     /// Restarts the server with `records`, which are its options without the dashes, and waits
@@ -35,7 +40,8 @@ impl Dns {
     pub fn serve(&mut self, records: &[String]) {
         self.kill();
         let mut server = command("dnsmasq");
-        server.args(["--no-daemon", "--conf-file=/dev/null", "--no-resolv", "--no-hosts"]);
+        server.args(["--keep-in-foreground", "--pid-file=", "--log-facility=-"]);
+        server.args(["--conf-file=/dev/null", "--no-resolv", "--no-hosts"]);
         server.args(["--bind-interfaces", "--listen-address=127.0.0.1", "--local=/#/"]);
         server.arg(format!("--port={}", self.port));
         if !records.iter().any(|record| record.starts_with("local-ttl")) {

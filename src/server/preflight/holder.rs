@@ -8,6 +8,11 @@ use tokio::net::UnixStream;
 /// The state of a listening socket, as the kernel's tables show it.
 const LISTEN: &str = "0A";
 
+/// Tells whether `program` is one that holds the proxy's sockets while that is in service.
+pub fn is_own(program: &str) -> bool {
+    program.starts_with("ttldap") || program == "systemd"
+}
+
 /// Returns the name of a program that listens on `port`, if this user may see one.
 pub fn of_port(port: u16) -> Option<String> {
     let sockets: Vec<_> = ["/proc/net/tcp", "/proc/net/tcp6"]
