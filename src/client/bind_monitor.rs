@@ -9,12 +9,17 @@ use crate::upstream::{Connection, Failure, Servers};
 
 /// The size in bytes of the largest bind whose failure is held against its server. Servers hang up
 /// on requests that they find too large.
-const MAX_BLAMELESS_SIZE: usize = 4096;
+const MAX_BLAMELESS_SIZE: usize = 64 * 1024;
+
+/// Hashes names. Two that collide only delay a demotion, so it needs no secret.
+const HASHER: ahash::RandomState = ahash::RandomState::with_seeds(1, 2, 3, 4);
 
 /// The state of one bind in flight.
 pub struct BindMonitor {
     /// Whether the request gives a server no reason to hang up.
     is_blameless: bool,
+    /// The hash of its name.
+    name: u64,
     /// When it was sent. That is absent until the connection is open.
     sent_at: Option<Time>,
     /// Whether it has been found to be slow.
@@ -26,9 +31,14 @@ pub struct BindMonitor {
 impl BindMonitor {
     /// Makes the state for a `request` that is being queued.
     pub fn new(request: &Frame) -> Self {
-        let is_ordinary = Bind::parse(request.body()).is_ok_and(|bind| bind.is_ordinary());
-        let is_blameless = is_ordinary && request.body().len() <= MAX_BLAMELESS_SIZE;
-        Self { is_blameless, sent_at: None, is_slow: false, deadline: None }
+        let bind = Bind::parse(request.body());
+        Self {
+            is_blameless: bind.is_ok() && request.body().len() <= MAX_BLAMELESS_SIZE,
+            name: HASHER.hash_one(bind.map(|bind| bind.name).unwrap_or_default()),
+            sent_at: None,
+            is_slow: false,
+            deadline: None,
+        }
     }
 
     /// Starts the bind's time, unless that is running. Connecting has a timeout of its own.
@@ -70,8 +80,8 @@ impl BindMonitor {
     /// Reports that the server has given this `response`.
     pub fn report_response(&self, response: &[u8], connection: &Connection, servers: &Servers) {
         match Failure::if_declined(response) {
-            Some(failure) => servers.note_failed_bind(connection, &failure),
-            None => servers.note_answered_bind(connection),
+            Some(failure) => servers.note_failed_bind(connection, self.name, &failure),
+            None => servers.note_answered_bind(connection, self.name),
         }
     }
 
@@ -88,7 +98,7 @@ impl BindMonitor {
             servers.note_silence(connection, sent_at, failure);
         }
         if self.is_blameless && !has_other_cause {
-            servers.note_failed_bind(connection, failure);
+            servers.note_failed_bind(connection, self.name, failure);
         }
     }
 }

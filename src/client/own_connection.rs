@@ -27,6 +27,9 @@ use crate::proxy::Generation;
 use crate::proxy::invalidation::{Write, WriteOutcome};
 use crate::upstream::{Connection, Failure, ServerId};
 
+/// The size in bytes of a request that a server's socket takes even while the server is not reading.
+const MAX_SURELY_READ: usize = 32 * 1024;
+
 /// One client's connection to the directory, with the requests that are in flight on it.
 ///
 /// Dropping it invalidates for every write that may have been sent and has no result yet.
@@ -205,6 +208,7 @@ impl OwnConnection {
         if connection.identifies_proxy {
             return None;
         }
+        connection.allow_backpressure();
         Some(std::mem::replace(connection.stream_mut(), MessageStream::closed()))
     }
 
@@ -301,6 +305,9 @@ impl OwnConnection {
         }
 
         let Some(connection) = self.transport.connection_mut() else { return Ok(false) };
+        if self.pending.len() > 1 || connection.stream().outbox.len() > MAX_SURELY_READ {
+            connection.allow_backpressure();
+        }
         connection.stream_mut().write_some(cx).map_err(|error| connection.explain(error))
     }
 
@@ -327,6 +334,11 @@ impl OwnConnection {
                 connection.note_message();
                 if frame.id != UNSOLICITED_ID && op::is_final(frame.op()) {
                     connection.meter.count_result(frame.body());
+                    // A bind is judged by its monitor, and 52 is an ordinary refusal of an
+                    // extended operation.
+                    if !matches!(frame.op(), op::BIND_RESPONSE | op::EXTENDED_RESPONSE) {
+                        self.generation.upstreams.servers.note_result(connection, frame.body());
+                    }
                 }
                 match self.process_response(frame, server) {
                     Some(response) => return Ok(Some(response)),
@@ -350,7 +362,7 @@ impl OwnConnection {
 
     /// Holds `failure` against the server, if it has cut off a bind that was sent.
     pub fn report_failure(&mut self, failure: &Failure) {
-        let has_other_cause = self.pending.len() > 1 || self.holds_state();
+        let has_other_cause = self.pending.len() > 1 || self.session.has_unfinished();
         if let (Some(monitor), Some(connection)) =
             (self.binds.monitor(), self.transport.connection())
         {

@@ -39,6 +39,11 @@ impl SessionState {
         !self.is_unknown && self.unfinished_ids.is_none() && self.open_paged_searches == 0
     }
 
+    /// Tells whether any request was given up before its final response.
+    pub fn has_unfinished(&self) -> bool {
+        self.unfinished_ids.is_some()
+    }
+
     /// Tells whether a request that is no longer tracked may still be answered under this `id`.
     pub fn may_be_unfinished(&self, id: MessageId) -> bool {
         self.unfinished_ids.is_some_and(|(lowest, highest)| (lowest..=highest).contains(&id))

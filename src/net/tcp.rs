@@ -23,6 +23,10 @@ const SERVER_KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_interval(Duration::from_secs(5))
     .with_retries(4);
 
+/// How long what was sent to a server may stay unacknowledged. Keepalives pause meanwhile, and the
+/// kernel would retransmit for a quarter of an hour. This is as long as the keepalives take.
+const RETRANSMISSION_LIMIT: Duration = Duration::from_secs(35);
+
 /// Sets the options of a listening socket, which the connections that it accepts inherit.
 pub fn set_listener_options(socket: &impl AsFd) -> io::Result<()> {
     set_options(socket, &CLIENT_KEEPALIVE)
@@ -41,23 +45,22 @@ pub async fn connect(addresses: &[SocketAddr]) -> io::Result<(TcpStream, SocketA
     })
 }
 
-/// Has the kernel end a connection to a server once what was sent has not been acknowledged for
-/// `limit`, where it would otherwise retransmit for many minutes.
-///
-/// That also ends one whose server reads nothing for as long, so it is not set from the start.
-pub fn limit_retransmission(stream: &Stream, limit: Duration) {
+/// Replaces the [`RETRANSMISSION_LIMIT`] of a connection to a server, or with `None` lifts it. The
+/// limit also ends a connection whose server has stopped reading for as long.
+pub fn limit_retransmission(stream: &Stream, limit: Option<Duration>) {
     let stream: &dyn Any = &**stream;
     if let Some(secured) = stream.downcast_ref::<TlsStream<Stream>>() {
         limit_retransmission(secured.get_ref().0, limit);
     } else if let Some(socket) = stream.downcast_ref::<TcpStream>() {
-        // Without it, the request's own timeout still applies.
-        let _ = SockRef::from(socket).set_tcp_user_timeout(Some(limit));
+        // This fails only on a socket that is of no more use.
+        let _ = SockRef::from(socket).set_tcp_user_timeout(limit);
     }
 }
 
 async fn connect_to(address: SocketAddr) -> io::Result<(TcpStream, SocketAddr)> {
     let socket = TcpStream::connect(address).await?;
     set_options(&socket, &SERVER_KEEPALIVE)?;
+    SockRef::from(&socket).set_tcp_user_timeout(Some(RETRANSMISSION_LIMIT))?;
     Ok((socket, address))
 }
 

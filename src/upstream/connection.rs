@@ -53,6 +53,8 @@ pub struct Connection {
     /// Whether the latest request is a search or a compare, to which `search_timeout` applies.
     is_searching: bool,
     ping: Ping,
+    /// Whether the limit on retransmission has been lifted.
+    allows_backpressure: bool,
     /// The message ID of the latest request, or 0 before the first.
     last_id: MessageId,
     /// Whether the final response to the latest request has yet to be taken from the stream.
@@ -124,6 +126,7 @@ impl Connection {
             expires_at: Time::NEVER,
             is_searching: false,
             ping: Ping::Unsent,
+            allows_backpressure: false,
             last_id: 0,
             awaits_result: false,
             paged_request: None,
@@ -231,7 +234,15 @@ impl Connection {
     /// Makes the connection fail within about `upstream.timeout` if the network has dropped it,
     /// however long its request may take.
     pub fn limit_retransmission(&self) {
-        net::tcp::limit_retransmission(self.stream.get_ref(), self.timeouts.timeout);
+        net::tcp::limit_retransmission(self.stream.get_ref(), Some(self.timeouts.timeout));
+    }
+
+    /// Lets the server stop reading for as long as it likes, as it may when it is sent more than
+    /// it can take at once.
+    pub fn allow_backpressure(&mut self) {
+        if !std::mem::replace(&mut self.allows_backpressure, true) {
+            net::tcp::limit_retransmission(self.stream.get_ref(), None);
+        }
     }
 
     /// Returns whether the server has responded to a ping, so only the request itself is slow.

@@ -11,15 +11,18 @@ use tokio::net::UnixStream;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::connection::Timeouts;
-use super::dns::Resolver;
+use super::dns::{LookupError, Resolver};
 use super::server::Server;
-use super::{Connection, Failure};
+use super::{Connection, Failure, demotion};
 use crate::clock::Time;
 use crate::config::{Config, Endpoint};
 use crate::ldap::{self, Extended, Frame, ResultCode, build, op};
 use crate::metrics::{Meter, UpstreamTraffic};
 use crate::net::{self, MessageStream, Stream};
 use crate::tls::{Connector, HandshakeError, TlsError};
+
+/// How long a connection to a server that works waits for DNS, before it uses the last addresses.
+const WAIT_BEFORE_KNOWN_ADDRESSES: Duration = Duration::from_secs(1);
 
 /// The settings with which every connection to the directory is opened.
 pub(super) struct Dialer {
@@ -86,12 +89,8 @@ impl Dialer {
         port: u16,
         requests: &[&[u8]],
     ) -> Result<Opened, Failure> {
-        // The name is resolved for every connection, so a server that has moved is found.
+        let mut untried = self.resolve(server, host, port).await?;
         let mut deadline = Instant::now() + self.timeouts.timeout;
-        let resolved = timeout_at(deadline, self.resolver.addresses(host, port)).await;
-        let resolved = resolved.unwrap_or_else(|_| Err(format!("cannot resolve {host} in time")));
-        let mut untried = server.order_addresses(resolved.map_err(Failure::Lost)?);
-
         let mut earlier_failure = None;
         loop {
             let connected = timeout_at(deadline, net::tcp::connect(&untried)).await;
@@ -116,6 +115,28 @@ impl Dialer {
                 Err(failure) => earlier_failure = Some(failure),
             }
             deadline = Instant::now() + self.timeouts.timeout;
+        }
+    }
+
+    /// Returns the addresses of `host`, in the order in which to try them. It is resolved for every
+    /// connection, so a server that has moved is found. While DNS fails, the last addresses hold.
+    async fn resolve(
+        &self,
+        server: &Server,
+        host: &str,
+        port: u16,
+    ) -> Result<Vec<SocketAddr>, Failure> {
+        let known = server.known_addresses();
+        let mut limit = self.timeouts.timeout;
+        if !known.is_empty() && server.is_up() {
+            limit = limit.min(WAIT_BEFORE_KNOWN_ADDRESSES);
+        }
+
+        let resolved = timeout(limit, self.resolver.addresses(host, port)).await;
+        match resolved.unwrap_or_else(|_elapsed| Err(LookupError::timeout())) {
+            Ok(addresses) => Ok(server.order_addresses(addresses)),
+            Err(LookupError::Failed(_)) if !known.is_empty() => Ok(known),
+            Err(error) => Err(Failure::Lost(format!("cannot resolve {host}: {error}"))),
         }
     }
 
@@ -173,7 +194,7 @@ impl Dialer {
             let response = connection.ask(request).await.and_then(Failure::reject_if_declined);
             let is_login = request[0] == op::BIND && request != build::ANONYMOUS_BIND;
             if is_login && let Err(failure) = &response {
-                server.note_failed_bind(failure);
+                server.demote(demotion::AFTER_LOST_REQUEST, "bind", failure);
             }
             responses.push(response?);
         }

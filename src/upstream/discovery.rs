@@ -89,7 +89,7 @@ impl Discovery {
     /// Looks the records up, and returns when to do so again. After a failure the servers stay as
     /// they were, so that an outage of DNS is none of the directory.
     pub async fn look_up(&self, resolver: &Resolver) -> Duration {
-        let lookup = resolver.srv_records(&self.srv.name).await;
+        let lookup = resolver.srv_records(&self.srv.name).await.map_err(|error| error.to_string());
         let result = lookup.and_then(|(records, ttl)| self.update(records).map(|()| ttl));
 
         let mut state = self.state.lock();

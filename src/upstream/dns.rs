@@ -6,6 +6,7 @@
 //! Each DNS server has a client of its own. The crate's pool of servers gives up on all of them if
 //! one refuses, and cannot fall back to TCP while one is silent.
 
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -34,9 +35,6 @@ const MAX_NEGATIVE_TTL: Duration = Duration::from_secs(5);
 /// never answer for IPv6.
 const RESOLUTION_DELAY: Duration = Duration::from_millis(50);
 
-/// What is said of a name that has no record of the wanted type.
-const NO_RECORD: &str = "DNS has no such record";
-
 /// Looks up names under one `[upstream]` table.
 pub(super) struct Resolver {
     /// A client for each of `upstream.dns_servers`.
@@ -45,6 +43,39 @@ pub(super) struct Resolver {
     first_server: AtomicUsize,
     /// The longest that a lookup takes.
     timeout: Duration,
+}
+
+/// The reason why a lookup has found nothing.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum LookupError {
+    /// The name has no record of the wanted type.
+    #[error("DNS has no such record")]
+    Absent,
+    /// No DNS server could tell. The text says why.
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl LookupError {
+    pub fn timeout() -> Self {
+        Self::Failed("no DNS server has answered in time".to_owned())
+    }
+
+    /// Sums up a lookup in which each server has given one of `errors`.
+    fn of_all(errors: Vec<NetError>) -> Self {
+        match errors.first() {
+            _ if errors.iter().any(NetError::is_no_records_found) => Self::Absent,
+            Some(NetError::Timeout) | None => Self::timeout(),
+            Some(error) => Self::Failed(error.to_string()),
+        }
+    }
+
+    /// Converts the error of the system's resolver, of which only the text tells the kind.
+    fn of_system(error: io::Error) -> Self {
+        let text = error.to_string();
+        let is_absent = ["not known", "No address"].iter().any(|words| text.contains(words));
+        if is_absent { Self::Absent } else { Self::Failed(text) }
+    }
 }
 
 /// One SRV record (RFC 2782).
@@ -67,16 +98,16 @@ impl Resolver {
     }
 
     /// Returns the addresses of `host`, each once. The caller sets the timeout.
-    pub async fn addresses(&self, host: &str, port: u16) -> Result<Vec<SocketAddr>, String> {
+    pub async fn addresses(&self, host: &str, port: u16) -> Result<Vec<SocketAddr>, LookupError> {
         let found = if self.configured.is_empty() || host.parse::<IpAddr>().is_ok() {
-            lookup_host((host, port)).await.map(Vec::from_iter).map_err(|error| error.to_string())
+            lookup_host((host, port)).await.map(Vec::from_iter).map_err(LookupError::of_system)
         } else {
             let ips = Box::pin(self.ask_for_addresses(host)).await;
             ips.map(|ips| ips.into_iter().map(|ip| (ip, port).into()).collect())
         };
 
         let mut addresses = Vec::new();
-        for address in found.map_err(|cause| format!("cannot resolve {host}: {cause}"))? {
+        for address in found? {
             if addresses.len() < MAX_ADDRESSES && !addresses.contains(&address) {
                 addresses.push(address);
             }
@@ -85,7 +116,7 @@ impl Resolver {
     }
 
     /// Returns the SRV records of `name`, of which there is at least one, and how long they hold.
-    pub async fn srv_records(&self, name: &str) -> Result<(Vec<SrvRecord>, Duration), String> {
+    pub async fn srv_records(&self, name: &str) -> Result<(Vec<SrvRecord>, Duration), LookupError> {
         // The file is read each time, since the network may come up after the proxy.
         let mut clients = self.configured.clone();
         if clients.is_empty() {
@@ -104,16 +135,16 @@ impl Resolver {
             records.push(SrvRecord { priority, weight, host, port });
         }
         if records.is_empty() {
-            return Err(NO_RECORD.to_owned());
+            return Err(LookupError::Absent);
         }
         Ok((records, lookup.valid_until().saturating_duration_since(Instant::now())))
     }
 
     /// Asks the configured servers for the IPv4 and the IPv6 addresses of `host`.
-    async fn ask_for_addresses(&self, host: &str) -> Result<Vec<IpAddr>, String> {
+    async fn ask_for_addresses(&self, host: &str) -> Result<Vec<IpAddr>, LookupError> {
         let ask = async |family| {
             let lookup = self.ask(&self.configured, host, family).await?;
-            Ok::<Vec<_>, String>(
+            Ok::<Vec<_>, LookupError>(
                 lookup.answers().iter().filter_map(|it| it.data.ip_addr()).collect(),
             )
         };
@@ -124,7 +155,12 @@ impl Resolver {
             first = &mut ipv4 => (first, ipv6),
             first = &mut ipv6 => (first, ipv4),
         };
-        let Ok(mut addresses) = first else { return second.await };
+        let mut addresses = match first {
+            Ok(addresses) => addresses,
+            // That one family is absent does not show that the other is.
+            Err(LookupError::Absent) => return second.await,
+            Err(failure) => return second.await.map_err(|_| failure),
+        };
         if let Ok(Ok(more)) = timeout(RESOLUTION_DELAY, second).await {
             addresses.extend(more);
         }
@@ -137,10 +173,11 @@ impl Resolver {
         clients: &[TokioResolver],
         name: &str,
         kind: RecordType,
-    ) -> Result<Lookup, String> {
+    ) -> Result<Lookup, LookupError> {
         // The final dot rules out search domains, and the crate's usual parser refuses `New_York`.
         let name = Name::from_ascii(format!("{}.", name.trim_end_matches('.')));
-        let name = name.map_err(|error| format!("it is no DNS name: {error}"))?;
+        let name =
+            name.map_err(|error| LookupError::Failed(format!("it is no DNS name: {error}")))?;
 
         let first = self.first_server.load(Ordering::Relaxed);
         let mut attempts = Vec::new();
@@ -152,7 +189,7 @@ impl Resolver {
             });
         }
 
-        let (position, lookup) = net::first_success(attempts).await.map_err(|it| describe(&it))?;
+        let (position, lookup) = net::first_success(attempts).await.map_err(LookupError::of_all)?;
         self.first_server.store(position, Ordering::Relaxed);
         Ok(lookup)
     }
@@ -172,15 +209,4 @@ fn client_of(DnsServer(address): DnsServer, timeout: Duration) -> TokioResolver 
     // The crate sends a lost datagram again within this time.
     options.timeout = timeout;
     builder.build().expect("only TLS settings can be unusable")
-}
-
-/// Describes a lookup in which each server has given one of `errors`.
-fn describe(errors: &[NetError]) -> String {
-    if errors.iter().any(NetError::is_no_records_found) {
-        return NO_RECORD.to_owned();
-    }
-    match errors.first() {
-        Some(NetError::Timeout) | None => "no DNS server has answered in time".to_owned(),
-        Some(error) => error.to_string(),
-    }
 }

@@ -15,6 +15,7 @@
 mod accepted_binds;
 mod bind_pool;
 mod connection;
+mod demotion;
 mod dialer;
 mod discovery;
 mod dns;

@@ -150,15 +150,16 @@ impl Pool {
 
             // The next attempt uses the same permit.
             permit = lease.permit.take();
+            let mut try_other_address =
+                || std::mem::take(&mut may_try_other_address) && self.servers.leave_address(&lease);
             let deserves_new_connection = match failure {
                 Failure::TooLarge(_) => return Err(failure),
                 Failure::Silent(_) => {
                     let is_up = self.servers.note_silence(&lease, lease.requested_at, &failure);
-                    is_up && was_idle && !lease.has_answered_ping()
+                    let is_slow = lease.has_answered_ping();
+                    !is_slow && ((is_up && was_idle) || try_other_address())
                 }
-                Failure::Declined(_) => {
-                    std::mem::take(&mut may_try_other_address) && self.servers.leave_address(&lease)
-                }
+                Failure::Declined(_) => try_other_address(),
                 // Servers drop idle connections, and that says nothing of their health.
                 _ => was_idle,
             };

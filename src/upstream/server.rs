@@ -1,8 +1,4 @@
 //! One of the directory's servers, and what the proxy has learnt of it.
-//!
-//! A health check binds anonymously and reads the root DSE. A server can pass that and still fail
-//! every login, as when what checks its passwords is down. Such a server is *demoted*: for a while,
-//! it comes after all the others that are up.
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -12,21 +8,10 @@ use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use super::Failure;
+use super::demotion::{Demotion, SilentBinds};
 use super::health::Health;
 use crate::clock::{AtomicTime, Time};
 use crate::config::Endpoint;
-
-/// How long a server is demoted after it has failed a bind. Only a client's login can show that it
-/// works again, and that login fails if it does not, so this is long.
-const DEMOTION_AFTER_BIND: Duration = Duration::from_secs(600);
-
-/// How long a server is demoted after it has declined a search that another has answered. It is
-/// also the least time between two demotions, so that requests cannot keep the order changing.
-const DEMOTION_AFTER_SEARCH: Duration = Duration::from_secs(10);
-
-/// How many binds in a row must time out to demote a server. One may be a person who ignored a
-/// second factor.
-const MAX_SILENT_BINDS: u32 = 2;
 
 /// Identifies a server among all that the process has known.
 pub type ServerId = u64;
@@ -52,10 +37,8 @@ struct State {
     last_failure: String,
     /// Why it was last demoted.
     cause_of_demotion: String,
-    /// The end of its latest demotion.
-    demoted_until: Option<Time>,
-    /// How many binds have timed out since it last answered one.
-    silent_binds: u32,
+    demotion: Demotion,
+    silent_binds: SilentBinds,
     /// The addresses that its name last had. The one that last worked is first.
     addresses: Vec<SocketAddr>,
 }
@@ -86,7 +69,7 @@ impl Server {
     /// come last, by the end of their demotion.
     pub fn rank(&self) -> (bool, Option<Time>) {
         let state = self.state.lock();
-        (state.health != Health::Up, state.demoted_until.filter(|&end| Time::now() < end))
+        (state.health != Health::Up, state.demotion.end_after(Time::now()))
     }
 
     pub fn is_demoted(&self) -> bool {
@@ -135,46 +118,37 @@ impl Server {
 
     /// Ends its demotion. After a failed health check, the next that passes shows that it is mended.
     pub fn end_demotion(&self) {
-        self.state.lock().demoted_until = None;
+        self.state.lock().demotion = Demotion::default();
     }
 
-    /// Notes that it has answered a bind, even with a refusal.
-    pub fn note_answered_bind(&self) {
-        self.state.lock().silent_binds = 0;
+    /// Notes that it has answered a bind for the name with this hash, even with a refusal.
+    pub fn note_answered_bind(&self, name: u64) {
+        self.state.lock().silent_binds.note_answer(name);
     }
 
-    /// Notes that it has hung up on a bind, declined it, or left it unanswered.
-    pub fn note_failed_bind(&self, failure: &Failure) {
-        if matches!(failure, Failure::Silent(_)) {
-            let mut state = self.state.lock();
-            state.silent_binds = state.silent_binds.saturating_add(1);
-            if state.silent_binds < MAX_SILENT_BINDS {
-                return;
-            }
-        }
-        self.demote(DEMOTION_AFTER_BIND, "bind", failure);
-    }
-
-    /// Notes that it has declined a search that another server has then answered.
-    pub fn note_declined_search(&self, failure: &Failure) {
-        self.demote(DEMOTION_AFTER_SEARCH, "search", failure);
+    /// Notes that such a bind has timed out, and returns whether too many have.
+    pub fn note_silent_bind(&self, name: u64) -> bool {
+        self.state.lock().silent_binds.note_silence(name)
     }
 
     /// Puts it after the other servers for `period`, because a `request` of this kind has failed.
-    fn demote(&self, period: Duration, request: &str, failure: &Failure) {
+    pub fn demote(&self, period: Duration, request: &str, failure: &Failure) {
         let mut state = self.state.lock();
-        let end = Time::now() + period;
-        let is_recent = state.demoted_until.is_some_and(|it| end < it + DEMOTION_AFTER_SEARCH);
-        if is_recent || matches!(state.health, Health::Down { .. }) {
+        let is_down = matches!(state.health, Health::Down { .. });
+        if is_down || !state.demotion.extend(period, Time::now()) {
             return;
         }
 
-        state.demoted_until = Some(end);
         state.cause_of_demotion = format!("it failed a {request}: {failure}");
         warn!(
             url = %self.endpoint, cause = %failure, ?period,
             "upstream failed a {request}, so any other is preferred"
         );
+    }
+
+    /// Returns the addresses that its name last had, in the order in which to try them.
+    pub fn known_addresses(&self) -> Vec<SocketAddr> {
+        self.state.lock().addresses.clone()
     }
 
     /// Takes note of the addresses that its name has now, and returns them in the order in which
@@ -196,10 +170,15 @@ impl Server {
         self.state.lock().addresses.sort_by_key(|&it| it != address);
     }
 
-    /// Has new connections try `address` last. Returns whether the server has another.
-    pub fn avoid_address(&self, address: Option<SocketAddr>) -> bool {
+    /// Has new connections try `address` last, if there is another of its family. One of the other
+    /// family is most likely the same machine. Returns whether there is.
+    pub fn avoid_address(&self, address: SocketAddr) -> bool {
         let addresses = &mut self.state.lock().addresses;
-        addresses.sort_by_key(|&it| Some(it) == address);
-        addresses.len() > 1
+        let is_other = |it: &SocketAddr| *it != address && it.is_ipv4() == address.is_ipv4();
+        let has_other = addresses.iter().any(is_other);
+        if has_other {
+            addresses.sort_by_key(|it| !is_other(it));
+        }
+        has_other
     }
 }

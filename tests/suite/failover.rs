@@ -159,6 +159,62 @@ fn a_server_that_leaves_two_binds_in_a_row_unanswered_is_left() {
 }
 
 #[test]
+fn a_server_that_hangs_up_on_other_kinds_of_bind_is_left_too() {
+    let second = second_server("");
+    let site = site_with(&second, "");
+    site.tap.inject("DIGEST-MD5", 9, Fault::CutAfter(0));
+    assert_eq!([(); 2].map(|()| site.ask(&sasl_bind("DIGEST-MD5")).code()), [52, 14]);
+}
+
+#[test]
+fn one_failure_of_the_second_server_does_not_leave_logins_with_the_first() {
+    let slapd = Slapd::start();
+    let [first, second] = [(); 2].map(|()| Tap::start(slapd.port));
+    let proxy = Proxy::start(&[&first.url(), &second.url()], "");
+    first.inject(PASSWORD, usize::MAX, Fault::unavailable(0x61));
+    second.inject(PASSWORD, 1, Fault::unavailable(0x61));
+
+    for failures in 1..=3 {
+        assert_eq!(proxy.client().ask(&bind(BOB, PASSWORD)).code(), 52);
+        proxy.await_log("upstream is up", failures);
+    }
+    proxy.client().succeed(&bind(BOB, PASSWORD));
+}
+
+#[test]
+fn a_52_that_cannot_be_repeated_elsewhere_moves_the_requests_after_it() {
+    let second = second_server("");
+    for (request, response_tag) in [(lookup("ann"), 0x65), (replace(ANN, "l", &["ann"]), 0x67)] {
+        let site = site_with(&second, "");
+        site.tap.inject("ann", 9, Fault::unavailable(response_tag));
+        assert_eq!(site.proxy.admin().ask(&request).code(), 52);
+        assert_eq!([source(site.proxy.admin()), site.ann()], ["second"; 2]);
+    }
+
+    let site = site_with(&second, "");
+    let mut client = site.proxy.client();
+    let cookie = client.succeed(&lookup("*").page(1, b"")).cookie();
+    site.tap.inject("people", 1, Fault::unavailable(0x65));
+    assert_eq!(client.ask(&lookup("*").page(1, &cookie)).code(), 52);
+    assert_eq!(site.ann(), "second");
+}
+
+#[test]
+fn a_name_keeps_its_addresses_while_dns_is_down_and_loses_them_when_dns_says_so() {
+    let slapd = Slapd::start();
+    let mut dns = Dns::start(&["host-record=dc.example.org,127.0.0.1".to_owned()]);
+    let proxy = Proxy::start(&[&format!("ldap://dc.example.org:{}", slapd.port)], &dns.setting());
+    let log_in = || proxy.client().ask(&bind(BOB, PASSWORD)).code();
+    assert_eq!(log_in(), 0);
+
+    dns.kill();
+    sleep_ms(1500);
+    assert_eq!(log_in(), 0);
+    dns.serve(&[]);
+    eventually("the name is gone", || log_in() == 52);
+}
+
+#[test]
 fn a_bind_that_makes_any_server_hang_up_moves_nobody() {
     let second = second_server("");
     let site = site_with(&second, "");
@@ -195,21 +251,23 @@ fn every_address_of_a_name_is_tried() {
     let slapd = Slapd::start();
     let dns = Dns::start(&[2, 3].map(|it| format!("host-record=dc.example.org,127.0.0.{it}")));
     for (broken, working) in [(2, 3), (3, 2)] {
-        for fault in ["refuses", "is switched off", "hangs up", "declines"] {
+        for fault in ["refuses", "is switched off", "hangs up", "hangs", "declines"] {
             let port = free_port();
             let broken = format!("127.0.0.{broken}:{port}");
             let _working = Tap::at(&format!("127.0.0.{working}:{port}"), slapd.port);
             let _silent = (fault == "is switched off").then(|| drop_connection_attempts(&broken));
-            let _tap = ["hangs up", "declines"].contains(&fault).then(|| {
+            let _tap = ["hangs up", "hangs", "declines"].contains(&fault).then(|| {
                 let tap = Tap::at(&broken, slapd.port);
                 match fault {
                     "hangs up" => tap.inject([0x60], usize::MAX, Fault::CutAfter(0)),
+                    "hangs" => tap.inject("ann", usize::MAX, Fault::Hold),
                     _ => tap.inject("ann", usize::MAX, Fault::unavailable(0x65)),
                 }
                 tap
             });
 
-            let proxy = Proxy::start(&[&format!("ldap://dc.example.org:{port}")], &dns.setting());
+            let settings = dns.setting() + "search_timeout = 2";
+            let proxy = Proxy::start(&[&format!("ldap://dc.example.org:{port}")], &settings);
             assert_eq!(source(proxy.client()), "old", "{fault}");
             assert_eq!(source(proxy.client().bound_as(BOB)), "old", "{fault}");
         }

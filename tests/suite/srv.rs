@@ -91,6 +91,13 @@ fn the_proxy_starts_without_records_and_keeps_its_servers_without_them() {
 }
 
 #[test]
+fn a_server_that_comes_first_does_not_wait_for_dns() {
+    let (slapd, silent) = (Slapd::start(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let settings = format!("dns_servers = '{}'\ntimeout = '1h'", silent.local_addr().unwrap());
+    assert_eq!(source(Proxy::start(&[&slapd.url(), URL], &settings).client()), "old");
+}
+
+#[test]
 fn the_snapshot_and_the_namespace_outlast_a_change_of_records() {
     let (first, second, redis) = (Slapd::start(), second_server(""), Redis::start());
     let mut dns = Dns::start(&records(&[(first.port, 0, 0)]));

@@ -74,12 +74,13 @@ fn check_eviction(policy: Option<&str>, report: &Report) {
 
 fn hint_for(error: &FleetError) -> &'static str {
     match error {
+        FleetError::Login => "Set password_file under [fleet], and any user in url.",
         FleetError::Cluster => "Use one server with cluster-enabled no, or one with sentinels.",
         FleetError::Replica => "Name the primary in url, or set sentinels under [fleet].",
         FleetError::Sentinel => "List it in sentinels, and put the primary's name in url.",
         FleetError::Database(_) => "Leave /DATABASE out of url, or allow SELECT and that number.",
-        FleetError::Tls(_) => "Mend the server's certificate, or the TLS settings under [fleet].",
+        FleetError::Tls(_) => "The server was reached. The TLS settings are under [fleet].",
         FleetError::NoSentinel(_) => "Mend one of the sentinels above.",
-        _ => "Check url, password_file and ca_file under [fleet], and the user's rights.",
+        _ => "Check url under [fleet], whether the port needs rediss://, and the user's rights.",
     }
 }

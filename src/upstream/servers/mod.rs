@@ -180,9 +180,7 @@ impl Servers {
         avoid: &[ServerId],
         attempt: impl Fn(Arc<Server>) -> F,
     ) -> Result<T, Failure> {
-        for discovery in self.discoveries() {
-            discovery.has_settled.cancelled().await;
-        }
+        self.wait_for_first_lookups().await;
 
         let waiting_since = Time::now();
         let mut order = self.list().to_vec();
@@ -203,6 +201,18 @@ impl Servers {
             }
         }
         Err(Failure::Unreachable(Box::new(last_failure)))
+    }
+
+    /// Waits for the first lookup of each name with SRV records that no working server precedes.
+    async fn wait_for_first_lookups(&self) {
+        for source in &self.sources {
+            if let Source::Discovered(discovery) = source {
+                discovery.has_settled.cancelled().await;
+            }
+            if source.servers().iter().any(|server| server.is_up()) {
+                return;
+            }
+        }
     }
 
     /// Opens a connection to one server and sends `requests`, of which the first is a bind. Returns
@@ -242,17 +252,21 @@ impl Servers {
     fn update_list(&self) {
         let mut list = self.list.write();
         let mut updated: Vec<Arc<Server>> = Vec::new();
-        for source in &self.sources {
-            let servers = match source {
-                Source::Fixed(server) => vec![Arc::clone(server)],
-                Source::Discovered(discovery) => discovery.servers(),
-            };
-            for server in servers {
-                if updated.iter().all(|listed| listed.endpoint != server.endpoint) {
-                    updated.push(server);
-                }
+        for server in self.sources.iter().flat_map(Source::servers) {
+            if updated.iter().all(|listed| listed.endpoint != server.endpoint) {
+                updated.push(server);
             }
         }
         *list = updated.into();
+    }
+}
+
+impl Source {
+    /// Returns its servers in order of preference.
+    fn servers(&self) -> Vec<Arc<Server>> {
+        match self {
+            Self::Fixed(server) => vec![Arc::clone(server)],
+            Self::Discovered(discovery) => discovery.servers(),
+        }
     }
 }

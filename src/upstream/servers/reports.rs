@@ -5,10 +5,17 @@
 //! request goes on, and counts as down only if it has not passed by the time that the request fails.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Servers;
 use crate::clock::Time;
-use crate::upstream::{Connection, Failure, ServerId};
+use crate::ldap::{self, ResultCode};
+use crate::upstream::server::Server;
+use crate::upstream::{Connection, Failure, ServerId, demotion};
+
+/// For how long a health check that has passed spares a server another after a 52, which clients
+/// may be able to bring about at will.
+const RECENT_CHECK: Duration = Duration::from_secs(1);
 
 impl Servers {
     /// Starts a health check of a server, unless one is running or it has passed one after `since`.
@@ -44,27 +51,58 @@ impl Servers {
         has_passed
     }
 
-    /// Notes that a client's bind was answered, even if with a refusal.
-    pub fn note_answered_bind(&self, connection: &Connection) {
+    /// Notes that a client's bind for the name with this hash was answered, even with a refusal.
+    pub fn note_answered_bind(&self, connection: &Connection, name: u64) {
         if let Some(server) = self.find(connection.server) {
-            server.note_answered_bind();
+            server.note_answered_bind(name);
         }
     }
 
-    /// Notes that a client's bind has failed, through no fault that the request shows.
-    pub fn note_failed_bind(&self, connection: &Connection, failure: &Failure) {
+    /// Notes that such a bind has failed, through no fault that the request shows.
+    pub fn note_failed_bind(&self, connection: &Connection, name: u64, failure: &Failure) {
         let Some(server) = self.find(connection.server) else { return };
 
-        if !matches!(failure, Failure::Tls(_)) {
-            server.note_failed_bind(failure);
+        match failure {
+            // A timeout has had its health check already.
+            Failure::Silent(_) if server.note_silent_bind(name) => {
+                self.demote(&server, connection, "bind", failure);
+            }
+            Failure::Silent(_) => {}
+            Failure::Tls(_) => server.mark_suspect(failure),
+            _ => {
+                self.demote(&server, connection, "bind", failure);
+                server.mark_suspect(failure);
+            }
         }
-        if server.is_demoted() {
-            self.leave_address(connection);
+    }
+
+    /// Notes the final `response` to a request that cannot go to another server any more. If that
+    /// says `unavailable`, later requests do.
+    pub fn note_result(self: &Arc<Self>, connection: &Connection, response: &[u8]) {
+        if ldap::has_code(response, ResultCode::Unavailable)
+            && let Some(failure) = Failure::if_declined(response)
+            && let Some(server) = self.find(connection.server)
+            && self.demote(&server, connection, "request", &failure)
+        {
+            self.check_in_background(server.id, Time::now() - RECENT_CHECK);
         }
-        // A timeout has had its health check already.
-        if !matches!(failure, Failure::Silent(_)) {
-            server.mark_suspect(failure);
+    }
+
+    /// Demotes the `server` of `connection`, on which a `request` of this kind has been lost. Returns
+    /// false if requests have left it already.
+    fn demote(
+        &self,
+        server: &Server,
+        connection: &Connection,
+        request: &str,
+        failure: &Failure,
+    ) -> bool {
+        if server.is_demoted() && self.preferred() != Some(server.id) {
+            return false;
         }
+        server.demote(demotion::AFTER_LOST_REQUEST, request, failure);
+        self.leave_address(connection);
+        true
     }
 
     /// Returns whether a client's next bind had better not use `connection`, because its server or
@@ -84,7 +122,7 @@ impl Servers {
         failure: &Failure,
     ) {
         if let Some(server) = self.find(id) {
-            server.note_declined_search(failure);
+            server.demote(demotion::AFTER_REPEATED_SEARCH, "search", failure);
             self.check_in_background(id, Time::now());
         }
     }
@@ -94,7 +132,7 @@ impl Servers {
     pub(in crate::upstream) fn leave_address(&self, connection: &Connection) -> bool {
         let Some(server) = self.find(connection.server) else { return false };
 
-        let has_other = server.avoid_address(connection.address);
+        let has_other = connection.address.is_some_and(|it| server.avoid_address(it));
         if has_other {
             server.idle_distrusted_at.advance(Time::now());
         }

@@ -39,6 +39,35 @@ fn python_ldaps_reconnecting_client_rides_out_a_restart() {
     }
 }
 
+/// Has the firewall drop what comes on the one connection to `port`, until its table is deleted.
+fn drop_the_connection_to(port: u16) {
+    let filter = format!("dport = :{port}");
+    let sockets = run(command("ss").args(["-Htno", "state", "established", &filter]));
+    assert_has(&sockets, &["keepalive"]);
+
+    let local_address = sockets.split_whitespace().nth(2).unwrap();
+    let (_, local_port) = local_address.rsplit_once(':').unwrap();
+    run(command("nft").arg(format!(
+        "add table ip test; add chain ip test input {{ type filter hook input priority 0; }}; \
+         add rule ip test input tcp sport {local_port} tcp dport {port} drop"
+    )));
+}
+
+#[test]
+#[ignore = "scripts/interop runs it"]
+fn a_users_search_on_a_connection_that_a_firewall_has_forgotten_ends() {
+    require_private_network();
+    let slapd = Slapd::start();
+    let proxy = Proxy::start(&[&slapd.url()], "");
+    let mut user = proxy.client().bound_as(BOB);
+    drop_the_connection_to(slapd.port);
+
+    let id = user.send(&lookup("ann"));
+    sleep_ms(25_000);
+    assert_eq!(user.answer(id).code(), 52);
+    run(command("nft").arg("delete table ip test"));
+}
+
 /// The search must end long before `search_timeout`, or the client loses patience.
 #[test]
 #[ignore = "scripts/interop runs it"]
@@ -55,16 +84,7 @@ fn a_firewall_that_forgets_connections_costs_one_timeout_however_long_a_search_m
         let proxy = Proxy::start(&[&url], &settings);
         assert_eq!(source(proxy.client()), "old");
 
-        let filter = format!("dport = :{port}");
-        let sockets = run(command("ss").args(["-Htno", "state", "established", &filter]));
-        assert_has(&sockets, &["keepalive"]);
-        let local_address = sockets.split_whitespace().nth(2).unwrap();
-        let (_, local_port) = local_address.rsplit_once(':').unwrap();
-        run(command("nft").arg(format!(
-            "add table ip test; add chain ip test input {{ type filter hook input priority 0; }}; \
-             add rule ip test input tcp sport {local_port} tcp dport {port} drop"
-        )));
-
+        drop_the_connection_to(port);
         assert_eq!(source(proxy.client()), "old");
         assert_eq!(proxy.lines_with("WARN"), [""; 0]);
         run(command("nft").arg("delete table ip test"));

@@ -245,6 +245,8 @@ impl<'a, 'r> Fetch<'a, 'r> {
         if let Some(recording) = &mut self.recording {
             recording.note_result(&done);
         }
+        let servers = &self.pool.servers;
+        servers.note_result(self.lease(), done.body());
 
         // The batch normally goes together with `done`, after the connection is back in the pool.
         // If the client has no room for it, it goes first unless it is tiny, while the connection
