@@ -27,7 +27,8 @@ use crate::proxy::Generation;
 use crate::proxy::invalidation::{Write, WriteOutcome};
 use crate::upstream::{Connection, Failure, ServerId};
 
-/// The size in bytes of a request that a server's socket takes even while the server is not reading.
+/// The size in bytes of a request that a server's socket takes even while the server is not
+/// reading.
 const MAX_SURELY_READ: usize = 32 * 1024;
 
 /// One client's connection to the directory, with the requests that are in flight on it.

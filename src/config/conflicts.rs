@@ -108,7 +108,8 @@ impl Config {
     }
 
     /// Checks that no rule's `propagate` lists just one attribute, since propagation answers a
-    /// lookup by one attribute from a lookup by another, and that `cache.read_ttl` allows each rule.
+    /// lookup by one attribute from a lookup by another, and that `cache.read_ttl` allows each
+    /// rule.
     fn check_rules(&self) -> Result<(), Conflict> {
         for (index, rule) in self.rule.iter().enumerate() {
             if rule.propagate.len() == 1 {
@@ -233,7 +234,8 @@ impl Config {
     }
 }
 
-/// Checks that a table has `settings` for TLS only if it `uses_tls`. `need` says how to turn that on.
+/// Checks that a table has `settings` for TLS only if it `uses_tls`. `need` says how to turn that
+/// on.
 fn check_tls_client(settings: &TlsClient, uses_tls: bool, need: &str) -> Result<(), Conflict> {
     if let Some(key) = settings.first_key_set()
         && !uses_tls

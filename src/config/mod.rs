@@ -17,6 +17,7 @@
 
 mod backslashes;
 mod conflicts;
+mod document;
 mod endpoint;
 mod file;
 mod load;

@@ -48,7 +48,8 @@ pub struct Dialer {
 }
 
 impl Target {
-    /// Reads `url`. A `password_file` replaces the password in it, and `key` is that setting's name.
+    /// Reads `url`. A `password_file` replaces the password in it, and `key` is that setting's
+    /// name.
     pub fn new(
         url: &RedisUrl,
         password_file: Option<&Password>,
@@ -65,7 +66,8 @@ impl Target {
 
         // The URL may ask for RESP3, whose replies have other shapes than those that are parsed.
         let mut login = info.redis_settings().clone().set_protocol(ProtocolVersion::RESP2);
-        // The crate would ignore the reply to that, and with it the reason of a server that is full.
+        // The crate would ignore the reply to that, and with it the reason of a server that is
+        // full.
         login = login.set_skip_set_lib_name();
         if let Some(file) = password_file {
             let password = str::from_utf8(file.expose());

@@ -1,5 +1,5 @@
-//! Tries Redis as a replica would use it, for `ttldap check`. It writes only to keys that no replica
-//! reads.
+//! Tries Redis as a replica would use it, for `ttldap check`. It writes only to keys that no
+//! replica reads.
 
 use redis::InfoDict;
 

@@ -23,8 +23,8 @@ type ReloadError = Box<dyn Error + Send + Sync>;
 
 /// Reads the configuration again, and puts it in force. If that fails, the old one stays.
 ///
-/// Either way the access log is reopened, and the outcome is logged and counted. Dropping the future
-/// leaves the old configuration in force.
+/// Either way the access log is reopened, and the outcome is logged and counted. Dropping the
+/// future leaves the old configuration in force.
 pub async fn reload(proxy: &Proxy, sources: &Sources, logger: &Logger) {
     let running = proxy.current();
     service_manager::notify_reloading();

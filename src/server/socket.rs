@@ -161,8 +161,8 @@ pub fn bind_unix(
     socket.listen(BACKLOG)
 }
 
-/// Runs `create` so that what it makes has `mode` from the start. Changing that afterwards, as root,
-/// could follow a symbolic link that the folder's owner has put in its place.
+/// Runs `create` so that what it makes has `mode` from the start. Changing that afterwards, as
+/// root, could follow a symbolic link that the folder's owner has put in its place.
 ///
 /// The mask belongs to the whole process, so no other thread may be making files.
 fn with_mode(Mode(mode): Mode, create: impl FnOnce() -> io::Result<()>) -> io::Result<()> {

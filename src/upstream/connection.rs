@@ -18,9 +18,10 @@ use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
 use super::health::health_check_request;
+use super::timeouts::Timeouts;
 use super::{Failure, ServerId};
 use crate::clock::Time;
-use crate::config::{self, Fingerprint};
+use crate::config::Fingerprint;
 use crate::ldap::paging::Page;
 use crate::ldap::{self, Extended, Frame, MessageId, ResultCode, UNSOLICITED_ID, build, op};
 use crate::metrics::Meter;
@@ -72,14 +73,6 @@ pub struct Connection {
     has_failed: bool,
 }
 
-/// How long a server may stay silent. Each is the key of the same name under `[upstream]`.
-#[derive(Clone, Copy)]
-pub struct Timeouts {
-    pub timeout: Duration,
-    pub search_timeout: Duration,
-    pub bind_timeout: Duration,
-}
-
 /// The state of the *ping*: a read of the root DSE beside a request that is slow, whose response
 /// shows that the connection itself still works.
 #[derive(Clone, Copy, PartialEq)]
@@ -90,20 +83,6 @@ enum Ping {
     Unanswered,
     /// The server has responded to it.
     Answered,
-}
-
-impl Timeouts {
-    /// Takes them from the `[upstream]` table.
-    pub(super) fn of(settings: &config::Upstream) -> Self {
-        let config::Upstream { timeout, search_timeout, bind_timeout, .. } = *settings;
-        Self { timeout, search_timeout, bind_timeout }
-    }
-
-    /// Returns after how much silence a request that may take `limit` counts as slow. Its server
-    /// then gets a health check, which has time to end before the request fails.
-    pub fn slow_after(&self, limit: Duration) -> Duration {
-        self.timeout.min(limit) / 2
-    }
 }
 
 impl Connection {
@@ -180,7 +159,8 @@ impl Connection {
         self.paged_request = if Page::of(body).is_some() { Some(body.to_vec()) } else { None };
     }
 
-    /// Returns how long the server may be silent on the current request, and the failure after that.
+    /// Returns how long the server may be silent on the current request, and the failure after
+    /// that.
     fn silence_limit(&self) -> (Duration, Failure) {
         if self.is_searching {
             return (self.timeouts.search_timeout, Failure::Silent("search_timeout"));

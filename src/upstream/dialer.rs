@@ -10,9 +10,9 @@ use std::time::Duration;
 use tokio::net::UnixStream;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::connection::Timeouts;
 use super::dns::{LookupError, Resolver};
 use super::server::Server;
+use super::timeouts::Timeouts;
 use super::{Connection, Failure, demotion};
 use crate::clock::Time;
 use crate::config::{Config, Endpoint};

@@ -1,8 +1,8 @@
 //! Turns the SRV records of one name into servers in order of preference (RFC 2782).
 //!
 //! Replication lags, so a proxy sends all its requests to one server, and the weights spread the
-//! proxies instead. A server's place follows from its record and a random number that stays the same
-//! for as long as the process runs. So a lookup that finds the same records moves no request.
+//! proxies instead. A server's place follows from its record and a random number that stays the
+//! same for as long as the process runs. So a lookup that finds the same records moves no request.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, LazyLock};

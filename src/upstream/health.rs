@@ -1,7 +1,7 @@
 //! Whether a server is up, and when to check it again if it is not.
 //!
-//! [`Health`] is a small state machine that has no sockets and is handed the time. Each `Server` has
-//! one. `Servers` runs the health checks, and sets it back to `Up` when one passes. A server
+//! [`Health`] is a small state machine that has no sockets and is handed the time. Each `Server`
+//! has one. `Servers` runs the health checks, and sets it back to `Up` when one passes. A server
 //! that is not up is checked on two schedules: in the background, with exponential backoff, and
 //! more often on behalf of requests that find no other server.
 

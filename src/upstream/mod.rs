@@ -32,6 +32,7 @@ mod server;
 mod servers;
 pub mod subschema;
 mod subtree;
+mod timeouts;
 
 pub use bind_pool::BindPool;
 pub use connection::Connection;

@@ -116,7 +116,8 @@ impl Server {
         state.last_failure = failure.to_string();
     }
 
-    /// Ends its demotion. After a failed health check, the next that passes shows that it is mended.
+    /// Ends its demotion. After a failed health check, the next that passes shows that it is
+    /// mended.
     pub fn end_demotion(&self) {
         self.state.lock().demotion = Demotion::default();
     }

@@ -1,4 +1,5 @@
-//! Requests that are slow, and connections that have been dropped: neither is a server that is down.
+//! Requests that are slow, and connections that have been dropped: neither is a server that is
+//! down.
 
 use crate::failover::{UNCACHED, second_server, site_with, source};
 use crate::support::request::*;

@@ -1,5 +1,5 @@
-//! `ttldap check`, which tests the settings and a start, then each directory server, and then the Redis of a
-//! fleet, through which several proxies share a cache.
+//! `ttldap check`, which tests the settings and a start, then each directory server, and then the
+//! Redis of a fleet, through which several proxies share a cache.
 //!
 //! It makes its own connections, and needs no running proxy. Each finding is printed in a
 //! [`Report`], with a hint if something is wrong.

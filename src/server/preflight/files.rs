@@ -109,7 +109,8 @@ impl FileTrials {
         };
         Some(Obstacle::certain(
             format!("{setting}: {} cannot be written: {cause}", path.display()),
-            "Name a file that the proxy's user may make, and run this check as the user that starts it.",
+            "Name a file that the proxy's user may make, and run this check as the user that \
+             starts it.",
         ))
     }
 }

@@ -19,10 +19,10 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
 
-use super::connection::Timeouts;
 use super::dialer::Dialer;
 use super::discovery::Discovery;
 use super::server::Server;
+use super::timeouts::Timeouts;
 use super::{Connection, Failure, ServerId};
 use crate::clock::Time;
 use crate::config::{Config, Endpoint, UpstreamUrl};
@@ -216,7 +216,8 @@ impl Servers {
     }
 
     /// Opens a connection to one server and sends `requests`, of which the first is a bind. Returns
-    /// the connection and the bind's response, which may be any refusal but `busy` or `unavailable`.
+    /// the connection and the bind's response, which may be any refusal but `busy` or
+    /// `unavailable`.
     async fn open_and_bind(
         &self,
         server: &Server,

@@ -2,7 +2,8 @@
 //!
 //! Silence has three causes: the request is slow, the network has dropped its connection, or the
 //! server hangs. So the server of a slow request gets a health check on a new connection while the
-//! request goes on, and counts as down only if it has not passed by the time that the request fails.
+//! request goes on, and counts as down only if it has not passed by the time that the request
+//! fails.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -88,8 +89,8 @@ impl Servers {
         }
     }
 
-    /// Demotes the `server` of `connection`, on which a `request` of this kind has been lost. Returns
-    /// false if requests have left it already.
+    /// Demotes the `server` of `connection`, on which a `request` of this kind has been lost.
+    /// Returns false if requests have left it already.
     fn demote(
         &self,
         server: &Server,

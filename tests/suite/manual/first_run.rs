@@ -1,7 +1,7 @@
 //! Follows docs/first-run.md, with the commands and the expected output taken from the page itself.
 //!
-//! Each `sh` block is run, and every command in it must succeed. A `text` block is the output of the
-//! `sh` block before it. The page may have no other kind of block.
+//! Each `sh` block is run, and every command in it must succeed. A `text` block is the output of
+//! the `sh` block before it. The page may have no other kind of block.
 //!
 //! The trial, which is the part before the package, runs in the ordinary suite. `scripts/installs`
 //! runs the whole page, unchanged, in a container that has booted systemd.
