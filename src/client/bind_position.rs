@@ -33,10 +33,14 @@ impl Client {
         // A public identity (anonymous, or a `[[public]]` account) has no second factor to skip.
         let needs_login =
             self.binds.has_login && !repeats_first_login && claimed.partition().is_none();
+        let can_move = !needs_login || self.binds.account.is_some();
         self.own_connection.take_if(|connection| {
+            // A client that cannot move must start over, so it stays while its own binds work.
+            let should_leave =
+                connection.is_bad_for_binds() && (can_move || connection.binds().was_last_declined);
             (needs_login && !connection.binds().has_login)
                 || (connection.binds().has_foreign_identity && !is_ordinary_bind(request))
-                || (connection.is_bad_for_binds() && is_ordinary_bind(request))
+                || (should_leave && is_ordinary_bind(request))
         });
 
         let mut connection = match self.own_connection.take() {

@@ -7,6 +7,7 @@ use super::opening::Opening;
 use crate::clock::Time;
 use crate::ldap::{self, Bind, Credentials, Frame, ResultCode};
 use crate::proxy::invalidation::{WriteInvalidator, Writer};
+use crate::upstream::Failure;
 
 /// What the binds on one connection have made of it.
 pub struct CarriedBinds {
@@ -22,6 +23,8 @@ pub struct CarriedBinds {
     pub has_foreign_identity: bool,
     /// Whether a bind has failed on it, or has had a name that is not public.
     pub has_failed_or_private: bool,
+    /// Whether the server has answered its last bind with `busy` or `unavailable`.
+    pub was_last_declined: bool,
     pending: Option<PendingBind>,
 }
 
@@ -51,6 +54,7 @@ impl CarriedBinds {
             has_login,
             has_foreign_identity: matches!(opening, Opening::Reused(_)),
             has_failed_or_private: false,
+            was_last_declined: false,
             pending: None,
         }
     }
@@ -92,6 +96,7 @@ impl CarriedBinds {
         self.has_login |= is_accepted && claimed != Identity::ANONYMOUS;
         self.has_foreign_identity &= !is_accepted;
         self.has_failed_or_private |= !is_accepted || claimed.partition().is_none();
+        self.was_last_declined = Failure::if_declined(response).is_some();
 
         if let Some(name) = writer.name().filter(|_| !writer.is_anonymous()) {
             writes.finish_bind(name, response);

@@ -428,6 +428,12 @@ impl OwnConnection {
     fn end_request(&mut self, frame: Frame) -> Option<Response> {
         let pending = self.pending.remove(&frame.id)?;
         self.session.note_result(pending.paging, frame.body());
+        if self.pending.is_empty()
+            && let Some(connection) = self.transport.connection_mut()
+        {
+            connection.end_backpressure();
+        }
+
         self.idle_since = Time::now();
         if pending.op == op::SEARCH {
             let duration = self.idle_since.since(pending.began);

@@ -25,7 +25,7 @@ const SERVER_KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
 
 /// How long what was sent to a server may stay unacknowledged. Keepalives pause meanwhile, and the
 /// kernel would retransmit for a quarter of an hour. This is as long as the keepalives take.
-const RETRANSMISSION_LIMIT: Duration = Duration::from_secs(35);
+pub const RETRANSMISSION_LIMIT: Duration = Duration::from_secs(35);
 
 /// Sets the options of a listening socket, which the connections that it accepts inherit.
 pub fn set_listener_options(socket: &impl AsFd) -> io::Result<()> {

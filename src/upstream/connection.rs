@@ -25,6 +25,7 @@ use crate::config::Fingerprint;
 use crate::ldap::paging::Page;
 use crate::ldap::{self, Extended, Frame, MessageId, ResultCode, UNSOLICITED_ID, build, op};
 use crate::metrics::Meter;
+use crate::net::tcp::RETRANSMISSION_LIMIT;
 use crate::net::{self, MessageStream};
 use crate::tls::{Handshake, HandshakeError};
 
@@ -222,6 +223,13 @@ impl Connection {
     pub fn allow_backpressure(&mut self) {
         if !std::mem::replace(&mut self.allows_backpressure, true) {
             net::tcp::limit_retransmission(self.stream.get_ref(), None);
+        }
+    }
+
+    /// Undoes [`Self::allow_backpressure`], once the server has read all that it was sent.
+    pub fn end_backpressure(&mut self) {
+        if std::mem::take(&mut self.allows_backpressure) {
+            net::tcp::limit_retransmission(self.stream.get_ref(), Some(RETRANSMISSION_LIMIT));
         }
     }
 

@@ -19,7 +19,7 @@ pub const AFTER_REPEATED_SEARCH: Duration = Duration::from_secs(10);
 /// The bounds on the pause before a demotion is renewed again. It doubles each time, so that a
 /// request that every server fails cannot keep the order changing.
 const MIN_RENEWAL_PAUSE: Duration = Duration::from_secs(1);
-const MAX_RENEWAL_PAUSE: Duration = Duration::from_secs(120);
+const MAX_RENEWAL_PAUSE: Duration = Duration::from_secs(10);
 
 /// How many binds must time out to demote a server. One may be a person who ignored a second
 /// factor.
@@ -100,11 +100,11 @@ mod tests {
     #[test]
     fn the_first_renewal_is_at_once_and_later_ones_grow_rare() {
         let mut demotion = Demotion::default();
-        let seconds = (1..=300).filter(|&at| demotion.extend(AFTER_LOST_REQUEST, Time::at(at)));
-        assert_eq!(seconds.collect::<Vec<_>>(), [1, 2, 3, 5, 9, 17, 33, 65, 129, 249]);
+        let seconds = (1..=50).filter(|&at| demotion.extend(AFTER_LOST_REQUEST, Time::at(at)));
+        assert_eq!(seconds.collect::<Vec<_>>(), [1, 2, 3, 5, 9, 17, 27, 37, 47]);
 
         assert!(!demotion.extend(AFTER_REPEATED_SEARCH, Time::at(400)));
-        assert_eq!([848, 849].map(|at| demotion.end_after(Time::at(at)).is_some()), [true, false]);
+        assert_eq!([646, 647].map(|at| demotion.end_after(Time::at(at)).is_some()), [true, false]);
     }
 
     #[test]

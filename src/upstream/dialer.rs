@@ -24,6 +24,9 @@ use crate::tls::{Connector, HandshakeError, TlsError};
 /// How long a connection to a server that works waits for DNS, before it uses the last addresses.
 const WAIT_BEFORE_KNOWN_ADDRESSES: Duration = Duration::from_secs(1);
 
+/// For how long the last addresses are then used without asking, so that few connections wait.
+const PAUSE_AFTER_SILENT_DNS: Duration = Duration::from_secs(5);
+
 /// The settings with which every connection to the directory is opened.
 pub(super) struct Dialer {
     pub resolver: Resolver,
@@ -128,12 +131,19 @@ impl Dialer {
     ) -> Result<Vec<SocketAddr>, Failure> {
         let known = server.known_addresses();
         let mut limit = self.timeouts.timeout;
-        if !known.is_empty() && server.is_up() {
+        if !known.is_empty() && !server.is_down() {
+            if Time::now() < server.uses_known_addresses_until.get() {
+                return Ok(known);
+            }
             limit = limit.min(WAIT_BEFORE_KNOWN_ADDRESSES);
         }
 
         let resolved = timeout(limit, self.resolver.addresses(host, port)).await;
-        match resolved.unwrap_or_else(|_elapsed| Err(LookupError::timeout())) {
+        let resolved = resolved.unwrap_or_else(|_elapsed| {
+            server.uses_known_addresses_until.advance(Time::now() + PAUSE_AFTER_SILENT_DNS);
+            Err(LookupError::timeout())
+        });
+        match resolved {
             Ok(addresses) => Ok(server.order_addresses(addresses)),
             Err(LookupError::Failed(_)) if !known.is_empty() => Ok(known),
             Err(error) => Err(Failure::Lost(format!("cannot resolve {host}: {error}"))),

@@ -18,7 +18,7 @@ use crate::config::{self, Endpoint, SrvName};
 
 /// The most servers of one name that are used. A large domain lists hundreds, and each may get
 /// health checks.
-const MAX_SERVERS: usize = 16;
+pub const MAX_SERVERS: usize = 16;
 
 /// The weight that stands for 0, which is to have a very small chance of coming first.
 const LEAST_WEIGHT: f64 = 0.001;

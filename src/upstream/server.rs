@@ -16,6 +16,9 @@ use crate::config::Endpoint;
 /// Identifies a server among all that the process has known.
 pub type ServerId = u64;
 
+/// An ID that no server has.
+pub(super) const NO_SERVER: ServerId = ServerId::MAX;
+
 /// One server of the directory.
 pub(super) struct Server {
     pub id: ServerId,
@@ -27,6 +30,8 @@ pub(super) struct Server {
     pub passed_at: AtomicTime,
     /// The connections to it that have been idle since before this time are not used again.
     pub idle_distrusted_at: AtomicTime,
+    /// Until this time its name is not resolved, because DNS has been silent.
+    pub uses_known_addresses_until: AtomicTime,
     state: Mutex<State>,
 }
 
@@ -53,6 +58,7 @@ impl Server {
             check_lock: tokio::sync::Mutex::default(),
             passed_at: AtomicTime::default(),
             idle_distrusted_at: AtomicTime::default(),
+            uses_known_addresses_until: AtomicTime::default(),
             state: Mutex::default(),
         }
     }
@@ -63,6 +69,10 @@ impl Server {
 
     pub fn is_up(&self) -> bool {
         self.health() == Health::Up
+    }
+
+    pub fn is_down(&self) -> bool {
+        matches!(self.health(), Health::Down { .. })
     }
 
     /// Returns what orders the servers: those that are up come first, and among them the demoted

@@ -1,6 +1,6 @@
 //! Several upstreams. The second calls Ann "second", so that answers show where they came from.
 
-use std::net::{SocketAddr, TcpStream};
+use std::net::{SocketAddr, TcpStream, UdpSocket};
 
 use socket2::{Domain, Socket, Type};
 
@@ -182,36 +182,103 @@ fn one_failure_of_the_second_server_does_not_leave_logins_with_the_first() {
 }
 
 #[test]
-fn a_52_that_cannot_be_repeated_elsewhere_moves_the_requests_after_it() {
+fn a_second_52_in_a_row_that_cannot_be_repeated_elsewhere_moves_the_requests_after_it() {
     let second = second_server("");
     for (request, response_tag) in [(lookup("ann"), 0x65), (replace(ANN, "l", &["ann"]), 0x67)] {
         let site = site_with(&second, "");
-        site.tap.inject("ann", 9, Fault::unavailable(response_tag));
-        assert_eq!(site.proxy.admin().ask(&request).code(), 52);
+        let fail = || {
+            site.tap.inject("ann", 1, Fault::unavailable(response_tag));
+            assert_eq!(site.proxy.admin().ask(&request).code(), 52);
+        };
+        for _ in 0..2 {
+            fail();
+            assert_eq!(source(site.proxy.admin()), "old");
+        }
+        fail();
+        fail();
         assert_eq!([source(site.proxy.admin()), site.ann()], ["second"; 2]);
     }
 
     let site = site_with(&second, "");
-    let mut client = site.proxy.client();
-    let cookie = client.succeed(&lookup("*").page(1, b"")).cookie();
-    site.tap.inject("people", 1, Fault::unavailable(0x65));
-    assert_eq!(client.ask(&lookup("*").page(1, &cookie)).code(), 52);
+    let paging = [(); 2].map(|()| {
+        let mut client = site.proxy.client();
+        (client.succeed(&lookup("*").page(1, b"")).cookie(), client)
+    });
+    site.tap.inject("people", 2, Fault::unavailable(0x65));
+    for (cookie, mut client) in paging {
+        assert_eq!(client.ask(&lookup("*").page(1, &cookie)).code(), 52);
+    }
     assert_eq!(site.ann(), "second");
+}
+
+/// The test plays the part of replication.
+#[test]
+fn the_old_state_is_not_kept_after_a_write_on_a_server_that_searches_have_left() {
+    let (first, second) = (Slapd::start(), second_server(""));
+    let tap = Tap::start(first.port);
+    let proxy =
+        Proxy::start(&[&tap.url(), &second.url()], &format!("timeout = 3\n{LONG_LIFETIMES}"));
+    let mut writer = proxy.admin();
+    tap.inject("bob", 1, Fault::unavailable(0x61));
+    assert_eq!(proxy.client().ask(&bind(BOB, PASSWORD)).code(), 52);
+
+    let write = replace(ANN, "sn", &["written"]);
+    writer.succeed(&write);
+    assert_eq!(source(proxy.client()), "second");
+    second.admin().succeed(&write);
+    eventually("the write is seen", || source(proxy.client()) == "written");
+}
+
+#[test]
+fn a_client_that_cannot_move_stays_with_a_demoted_server_until_that_declines_its_own_bind() {
+    let second = second_server("");
+    let site = site_with(&second, "");
+    let mut application = site.proxy.admin();
+    site.tap.inject("bob", 1, Fault::unavailable(0x61));
+    assert_eq!(site.ask(&bind(BOB, PASSWORD)).code(), 52);
+    application.succeed(&bind(BOB, PASSWORD));
+
+    site.tap.inject("bob", 1, Fault::unavailable(0x61));
+    assert_eq!(application.ask(&bind(BOB, PASSWORD)).code(), 52);
+    application.send(&bind(BOB, PASSWORD));
+    assert_eq!(application.notice().code(), 52);
 }
 
 #[test]
 fn a_name_keeps_its_addresses_while_dns_is_down_and_loses_them_when_dns_says_so() {
     let slapd = Slapd::start();
     let mut dns = Dns::start(&["host-record=dc.example.org,127.0.0.1".to_owned()]);
-    let proxy = Proxy::start(&[&format!("ldap://dc.example.org:{}", slapd.port)], &dns.setting());
+    let url = format!("ldap://dc.example.org:{}", slapd.port);
+    let proxy = Proxy::start(&[&url], &dns.setting());
     let log_in = || proxy.client().ask(&bind(BOB, PASSWORD)).code();
     assert_eq!(log_in(), 0);
 
     dns.kill();
     sleep_ms(1500);
     assert_eq!(log_in(), 0);
+    assert!(proxy.reload(&[&url], &(dns.setting() + "pool_size = 9")));
+    assert_eq!(log_in(), 0);
+
     dns.serve(&[]);
     eventually("the name is gone", || log_in() == 52);
+}
+
+#[test]
+fn a_silent_dns_server_is_not_asked_for_every_connection() {
+    let slapd = Slapd::start();
+    let mut dns = Dns::start(&["host-record=dc.example.org,127.0.0.1".to_owned()]);
+    let proxy = Proxy::start(&[&format!("ldap://dc.example.org:{}", slapd.port)], &dns.setting());
+    proxy.client().bound_as(BOB);
+
+    dns.kill();
+    let silent = UdpSocket::bind(dns.address()).unwrap();
+    silent.set_nonblocking(true).unwrap();
+    let queries = || std::iter::from_fn(|| silent.recv(&mut [0; 512]).ok()).count();
+    sleep_ms(1500);
+    proxy.client().bound_as(BOB);
+    assert!(queries() > 0);
+    proxy.client().bound_as(BOB);
+    assert_eq!(queries(), 0);
 }
 
 #[test]

@@ -97,6 +97,16 @@ fn a_server_that_comes_first_does_not_wait_for_dns() {
     assert_eq!(source(Proxy::start(&[&slapd.url(), URL], &settings).client()), "old");
 }
 
+/// The first DNS server is silent, so the request comes before the records.
+#[test]
+fn a_request_waits_for_dns_once_the_server_that_comes_first_has_failed() {
+    let (slapd, silent) = (Slapd::start(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let dns = Dns::start(&records(&[(slapd.port, 0, 0)]));
+    let settings = format!("dns_servers = '{} {}'", silent.local_addr().unwrap(), dns.address());
+    let refusing = format!("ldap://127.0.0.1:{}", free_port());
+    assert_eq!(source(Proxy::start(&[&refusing, URL], &settings).client()), "old");
+}
+
 #[test]
 fn the_snapshot_and_the_namespace_outlast_a_change_of_records() {
     let (first, second, redis) = (Slapd::start(), second_server(""), Redis::start());

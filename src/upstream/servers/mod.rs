@@ -14,14 +14,15 @@ mod checks;
 mod reports;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
 
 use super::dialer::Dialer;
-use super::discovery::Discovery;
-use super::server::Server;
+use super::discovery::{self, Discovery};
+use super::server::{NO_SERVER, Server};
 use super::timeouts::Timeouts;
 use super::{Connection, Failure, ServerId};
 use crate::clock::Time;
@@ -47,6 +48,8 @@ pub struct Servers {
     /// servers. Callers wait for the lock to learn that the task has ended.
     recovery_lock: Arc<tokio::sync::Mutex<()>>,
     anonymous_bind: Mutex<AnonymousBind>,
+    /// The server whose last result, of those given to [`Self::note_result`], was `unavailable`.
+    last_unavailable: AtomicU64,
 }
 
 /// What one of `upstream.urls` stands for.
@@ -78,12 +81,13 @@ impl Servers {
             dialer: Dialer::new(config, traffic)?,
             recovery_lock: Arc::default(),
             anonymous_bind: Mutex::default(),
+            last_unavailable: AtomicU64::new(NO_SERVER),
         };
         servers.update_list();
         Ok(servers)
     }
 
-    /// Takes over what `earlier`, which a reload is replacing, has found through SRV records.
+    /// Takes over what `earlier`, which a reload is replacing, has found in DNS.
     pub fn inherit(&self, earlier: &Self) {
         for discovery in self.discoveries() {
             if let Some(same) = earlier.discoveries().find(|it| it.srv == discovery.srv) {
@@ -91,6 +95,13 @@ impl Servers {
             }
         }
         self.update_list();
+
+        let earlier_list = earlier.list();
+        for server in self.list().iter() {
+            if let Some(same) = earlier_list.iter().find(|it| it.endpoint == server.endpoint) {
+                server.order_addresses(same.known_addresses());
+            }
+        }
     }
 
     /// Looks up any SRV records once, and returns the URLs of all servers, for `ttldap check`.
@@ -180,16 +191,12 @@ impl Servers {
         avoid: &[ServerId],
         attempt: impl Fn(Arc<Server>) -> F,
     ) -> Result<T, Failure> {
-        self.wait_for_first_lookups().await;
-
         let waiting_since = Time::now();
-        let mut order = self.list().to_vec();
-        order.retain(|server| !avoid.contains(&server.id));
-        // The sort is stable, and reads each server's health once, since that may change meanwhile.
-        order.sort_by_cached_key(|server| server.rank());
-
+        let mut tried = avoid.to_vec();
         let mut last_failure = Failure::lost("no upstream is up");
-        for server in order {
+        // SRV records may list new servers meanwhile, so the loop needs a bound of its own.
+        for _ in 0..self.sources.len() * discovery::MAX_SERVERS {
+            let Some(server) = self.best_except(&tried).await else { break };
             if server.is_up() || self.try_to_restore(&server, waiting_since).await {
                 match attempt(Arc::clone(&server)).await {
                     Ok(value) => return Ok(value),
@@ -199,20 +206,24 @@ impl Servers {
                     }
                 }
             }
+            tried.push(server.id);
         }
         Err(Failure::Unreachable(Box::new(last_failure)))
     }
 
-    /// Waits for the first lookup of each name with SRV records that no working server precedes.
-    async fn wait_for_first_lookups(&self) {
+    /// Returns the best server that is not in `tried`. It waits for the first lookup of each name
+    /// with SRV records, unless an earlier URL has such a server that is up.
+    async fn best_except(&self, tried: &[ServerId]) -> Option<Arc<Server>> {
+        let is_untried = |server: &&Arc<Server>| !tried.contains(&server.id);
         for source in &self.sources {
             if let Source::Discovered(discovery) = source {
                 discovery.has_settled.cancelled().await;
             }
-            if source.servers().iter().any(|server| server.is_up()) {
-                return;
+            if source.servers().iter().filter(is_untried).any(|server| server.is_up()) {
+                break;
             }
         }
+        self.list.read().iter().filter(is_untried).min_by_key(|server| server.rank()).cloned()
     }
 
     /// Opens a connection to one server and sends `requests`, of which the first is a bind. Returns

@@ -6,12 +6,13 @@
 //! fails.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::Servers;
 use crate::clock::Time;
 use crate::ldap::{self, ResultCode};
-use crate::upstream::server::Server;
+use crate::upstream::server::{NO_SERVER, Server};
 use crate::upstream::{Connection, Failure, ServerId, demotion};
 
 /// For how long a health check that has passed spares a server another after a 52, which clients
@@ -77,10 +78,20 @@ impl Servers {
         }
     }
 
-    /// Notes the final `response` to a request that cannot go to another server any more. If that
-    /// says `unavailable`, later requests do.
+    /// Notes the final `response` to a request that cannot go to another server any more. If two in
+    /// a row say `unavailable`, later requests do. One alone may be the request's fault, and a move
+    /// exposes clients to the lag of replication.
     pub fn note_result(self: &Arc<Self>, connection: &Connection, response: &[u8]) {
-        if ldap::has_code(response, ResultCode::Unavailable)
+        let is_second = self.last_unavailable.load(Ordering::Relaxed) == connection.server;
+        let is_unavailable = ldap::has_code(response, ResultCode::Unavailable);
+        if is_second {
+            self.last_unavailable.store(NO_SERVER, Ordering::Relaxed);
+        } else if is_unavailable {
+            self.last_unavailable.store(connection.server, Ordering::Relaxed);
+        }
+
+        if is_unavailable
+            && is_second
             && let Some(failure) = Failure::if_declined(response)
             && let Some(server) = self.find(connection.server)
             && self.demote(&server, connection, "request", &failure)

@@ -60,6 +60,8 @@ fn a_users_search_on_a_connection_that_a_firewall_has_forgotten_ends() {
     let slapd = Slapd::start();
     let proxy = Proxy::start(&[&slapd.url()], "");
     let mut user = proxy.client().bound_as(BOB);
+    // The proxy waits without a limit for the server to read so much, but not afterwards.
+    user.succeed(&lookup(&"x".repeat(100_000)));
     drop_the_connection_to(slapd.port);
 
     let id = user.send(&lookup("ann"));

@@ -16,6 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinHandle;
+use tokio::time::sleep;
 
 use super::change::{Change, Unproven};
 use super::hash::name_hash;
@@ -30,6 +31,9 @@ pub use outcome::WriteOutcome;
 use request::{Operation, PasswordOwner};
 pub use request::{Write, is_empty_modify_in_transaction};
 pub use writers::{Writer, Writers};
+
+/// How long replication takes at most while all is well.
+const USUAL_LAG: Duration = Duration::from_secs(1);
 
 /// Decides from a write's outcome and its sender how much to invalidate.
 pub struct WriteInvalidator {
@@ -110,6 +114,7 @@ impl WriteInvalidator {
         let pending = PendingWrite { invalidator, write, is_settled: false };
         let partitions = Arc::clone(&self.partitions);
         let writer_dn = writer.name().map(Vec::from);
+        let servers = Arc::clone(&self.servers);
         Some(self.invalidator.tasks.spawn(async move {
             let PendingWrite { invalidator, write, .. } = &pending;
             let schema = invalidator.recent_schema(READ_TIMEOUT).await;
@@ -117,7 +122,16 @@ impl WriteInvalidator {
             let describer = Describer { reader: invalidator.reader(&schema, &partitions, server) };
             let before = prepared.map(|Prepared(before)| before);
             let change = describer.describe(write, before, writer_dn.as_deref()).await;
+            let invalidator = Arc::clone(invalidator);
             pending.settle(&change);
+
+            if servers.preferred().is_some_and(|preferred| preferred != server) {
+                tokio::spawn(repeat_after_replication(
+                    invalidator,
+                    change,
+                    servers.timeouts.timeout,
+                ));
+            }
         }))
     }
 
@@ -208,6 +222,19 @@ impl Drop for PendingWrite {
             let change = self.write.wide_change(&schema, WideCause::UnreadableEntry);
             self.invalidator.invalidate(&change, Cause::Write { pending_for: Duration::ZERO });
         }
+    }
+}
+
+/// Invalidates again for a `change` that was made on another server than the one that searches go
+/// to, since that gives the old state until it has replicated. The last time is after `max_lag`.
+async fn repeat_after_replication(
+    invalidator: Arc<Invalidator>,
+    change: Change,
+    max_lag: Duration,
+) {
+    for pause in [USUAL_LAG, max_lag.saturating_sub(USUAL_LAG)] {
+        sleep(pause).await;
+        invalidator.invalidate(&change, Cause::Write { pending_for: Duration::ZERO });
     }
 }
 
