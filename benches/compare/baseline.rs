@@ -3,6 +3,7 @@
 //! The variable `BENCH_BASELINE` names that binary. It is also measured against itself, which shows
 //! how much a ratio moves by chance.
 
+use crate::cpu::{TINY_CACHE, assert_almost_all_fetched};
 use crate::dataset::{USERS, set_shell, spread_lookups, team_searches, user_lookup};
 use crate::directory::Directory;
 use crate::load::{compare, measure, send_each_once};
@@ -19,14 +20,17 @@ const SETTINGS: &str = "[cache]\ndefault_ttl = '1h'\nmax_size = '1GiB'";
 /// How many answers the memory is measured for.
 const ANSWERS: usize = 200_000;
 
-/// Prints the ratios of the rates of hits, and the memory that each binary takes for an answer.
+/// Prints the ratios of the rates of hits and of the CPU time for a miss, and the memory that each
+/// binary takes for an answer.
 pub fn run(directory: &Directory) {
     let Ok(baseline) = std::env::var("BENCH_BASELINE") else {
         println!("Not run: set BENCH_BASELINE to the path of another ttldap binary.");
         return;
     };
 
-    compare_hits(directory, &baseline);
+    let binaries = [&*baseline, env!("CARGO_BIN_EXE_ttldap"), &*baseline];
+    compare_hits(directory, binaries);
+    compare_misses(directory, binaries);
     println!("\n| Binary | Bytes for an answer | After a write |\n|---|--:|--:|");
     for (name, binary) in [("baseline", &*baseline), ("this build", env!("CARGO_BIN_EXE_ttldap"))] {
         let [quiet, changed] = bytes_per_answer(directory, binary);
@@ -34,8 +38,7 @@ pub fn run(directory: &Directory) {
     }
 }
 
-fn compare_hits(directory: &Directory, baseline: &str) {
-    let binaries = [baseline, env!("CARGO_BIN_EXE_ttldap"), baseline];
+fn compare_hits(directory: &Directory, binaries: [&str; 3]) {
     let servers = binaries.map(|binary| Server::ttldap_from(binary, &directory.server, SETTINGS));
 
     println!("| Workload | This build ÷ baseline | Baseline ÷ baseline |\n|---|--:|--:|");
@@ -52,6 +55,21 @@ fn compare_hits(directory: &Directory, baseline: &str) {
         let [own, control] = [1, 2].map(|index| samples[index].per_second / samples[0].per_second);
         println!("| {workload} | {own:.2} | {control:.2} |");
     }
+}
+
+fn compare_misses(directory: &Directory, binaries: [&str; 3]) {
+    let upstream = &directory.server;
+    let servers = binaries.map(|binary| Server::ttldap_from(binary, upstream, TINY_CACHE));
+    let requests: Vec<_> = (0..USERS).map(user_lookup).collect();
+    let learn = |server| (server, Script::learn(server, directory, &requests, Plain));
+    let contenders = servers.each_ref().map(learn);
+
+    let samples = upstream.on_load_core(|| {
+        compare(&contenders, |(server, script)| measure(server, script, Plain.shape(32, 1)))
+    });
+    servers.iter().for_each(assert_almost_all_fetched);
+    let [own, control] = [1, 2].map(|index| samples[index].cpu.div_duration_f64(samples[0].cpu));
+    println!("| all misses, CPU time for a search | {own:.2} | {control:.2} |");
 }
 
 /// Returns the resident bytes for each answer in a full cache, and the same once each has been hit

@@ -7,6 +7,9 @@ use crate::load::{compare, measure};
 use crate::server::Server;
 use crate::workload::{ConnectionMode, Script};
 
+/// The settings under which each answer is stored, and evicted before it is asked for again.
+pub const TINY_CACHE: &str = "[cache]\nmax_size = '16KiB'";
+
 /// Prints a table with one row for misses and one for searches that are relayed.
 pub fn run(directory: &Directory) {
     let upstream = &directory.server;
@@ -17,8 +20,7 @@ pub fn run(directory: &Directory) {
         ("all misses", Server::back_ldap("back_ldap", upstream, ""), ConnectionMode::Plain),
         ("a non-public bind, relayed", Server::haproxy(upstream), ConnectionMode::Bound),
     ] {
-        // Each answer is stored, and evicted before it is asked for again.
-        let ttldap = Server::ttldap(upstream, "[cache]\nmax_size = '16KiB'");
+        let ttldap = Server::ttldap(upstream, TINY_CACHE);
         let contenders = [
             (&peer, Script::learn(&peer, directory, &requests, mode)),
             (&ttldap, Script::learn(&ttldap, directory, &requests, mode)),
@@ -36,7 +38,7 @@ pub fn run(directory: &Directory) {
 }
 
 /// Checks that the searches did reach the directory, more than 50 for each that did not.
-fn assert_almost_all_fetched(ttldap: &Server) {
+pub fn assert_almost_all_fetched(ttldap: &Server) {
     let searches = &ttldap.stats()["searches"];
     let count = |outcome: &str| searches[outcome].as_u64().unwrap();
 
