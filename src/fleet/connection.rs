@@ -3,6 +3,8 @@
 //! The proxy connects the socket and sets up TLS itself, and the `redis` crate speaks over that. So
 //! Redis's certificate is verified and explained as the directory's is.
 
+use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -36,6 +38,8 @@ pub struct Connection {
 #[derive(Clone)]
 pub struct Target {
     pub endpoint: Endpoint,
+    /// The one address of its host that is meant. Without it, any will do.
+    pub address: Option<SocketAddr>,
     /// The user, the password and the database.
     pub login: RedisConnectionInfo,
 }
@@ -74,7 +78,19 @@ impl Target {
             login =
                 login.set_password(password.map_err(|_| TlsError(format!("{key} must be UTF-8")))?);
         }
-        Ok(Self { endpoint, login })
+        Ok(Self { endpoint, address: None, login })
+    }
+
+    /// Returns it once for each address that its host has now, or as it is for a Unix socket.
+    ///
+    /// Only the system's resolver limits the wait, since that takes seconds to pass over a DNS
+    /// server that is silent.
+    pub async fn resolve(&self) -> Result<Vec<Self>, FleetError> {
+        let Endpoint::Tcp { host, port, .. } = &self.endpoint else {
+            return Ok(vec![self.clone()]);
+        };
+        let addresses = lookup_host((host.as_str(), *port)).await?;
+        Ok(addresses.map(|it| Self { address: Some(it), ..self.clone() }).collect())
     }
 }
 
@@ -88,7 +104,7 @@ impl Dialer {
     /// Connects to `target`, logs in, and selects its database.
     pub async fn open(&self, target: &Target) -> Result<Connection, FleetError> {
         let opened = Box::pin(timeout(self.timeout, self.connect(target))).await;
-        opened.unwrap_or(Err(FleetError::Other("timed out while connecting")))
+        opened.map_err(|_elapsed| io::Error::other("timed out while connecting"))?
     }
 
     async fn connect(&self, target: &Target) -> Result<Connection, FleetError> {
@@ -96,7 +112,10 @@ impl Dialer {
         let stream: Stream = match &target.endpoint {
             Endpoint::Unix(path) => Box::new(UnixStream::connect(path).await?),
             Endpoint::Tcp { host, port, is_tls } => {
-                let addresses: Vec<_> = lookup_host((host.as_str(), *port)).await?.collect();
+                let addresses = match target.address {
+                    Some(address) => vec![address],
+                    None => lookup_host((host.as_str(), *port)).await?.collect(),
+                };
                 let socket = Box::new(net::tcp::connect(&addresses).await?.0);
                 match self.tls.as_ref().filter(|_| *is_tls) {
                     None => socket,

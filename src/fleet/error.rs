@@ -30,7 +30,13 @@ pub enum FleetError {
     /// The server refuses the database in the URL. The text is its reason.
     #[error("the database in the URL cannot be selected: {0}")]
     Database(String),
-    /// No sentinel has named the primary. This is why the last did not.
+    /// The server has reached its `maxmemory`, and can evict nothing.
+    #[error("it is full, and refuses writes")]
+    Full,
+    /// The user's access rules forbid a command or a key. The text is the server's reason.
+    #[error("its access rules refuse the proxy: {0}")]
+    Forbidden(String),
+    /// No sentinel has named the primary. This is why the first did not.
     #[error("no sentinel names the primary: {0}")]
     NoSentinel(Box<FleetError>),
     /// Logging in or a command failed for any other reason.
@@ -45,7 +51,8 @@ impl From<RedisError> for FleetError {
     fn from(error: RedisError) -> Self {
         // A pipeline's error has no code of its own, but holds those of its commands.
         let errors = error.clone().into_server_errors().unwrap_or_default();
-        let has_code = |codes: &[&str]| errors.iter().any(|(_, it)| codes.contains(&it.code()));
+        let with_code = |codes: &[&str]| errors.iter().find(|(_, it)| codes.contains(&it.code()));
+        let has_code = |codes: &[&str]| with_code(codes).is_some();
         let detail = error.detail().unwrap_or_default();
 
         if detail.starts_with("max number of clients") {
@@ -63,6 +70,10 @@ impl From<RedisError> for FleetError {
         } else if error.to_string().contains("refused to switch database") {
             // The crate gives this no kind of its own.
             Self::Database(detail.to_owned())
+        } else if has_code(&["OOM"]) {
+            Self::Full
+        } else if let Some((_, refusal)) = with_code(&["NOPERM"]) {
+            Self::Forbidden(refusal.details().unwrap_or_default().to_owned())
         } else {
             Self::Redis(error)
         }

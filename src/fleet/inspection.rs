@@ -3,7 +3,7 @@
 
 use redis::InfoDict;
 
-use super::primary::test_role;
+use super::sentinels::Opinion;
 use super::{Fleet, FleetError};
 use crate::config::Endpoint;
 
@@ -39,21 +39,19 @@ impl Fleet {
 
     /// Asks each of `fleet.sentinels`, and returns the address of the primary that each names.
     pub async fn inspect_sentinels(&self) -> Vec<Result<String, FleetError>> {
-        let mut answers = Vec::new();
-        for sentinel in &self.locator.sentinels {
-            let answer = self.locator.ask_sentinel(sentinel).await;
-            answers.push(answer.map(|(_, primary)| match primary {
-                Endpoint::Tcp { host, port, .. } => format!("{host}:{port}"),
-                Endpoint::Unix(path) => path.display().to_string(),
-            }));
-        }
-        answers
+        let Some(sentinels) = &self.locator.sentinels else { return Vec::new() };
+        let address_in = |opinion: Opinion| match opinion.primary {
+            Endpoint::Tcp { host, port, .. } => format!("{host}:{port}"),
+            Endpoint::Unix(path) => path.display().to_string(),
+        };
+        let answers = sentinels.ask_all(&self.locator.dialer).await;
+        answers.into_iter().map(|answer| answer.map(address_in)).collect()
     }
 
     /// Connects to the primary, and tries each command that a replica needs. Returns its
     /// `maxmemory-policy`, if it tells that.
     pub async fn inspect(&self) -> Result<Option<String>, FleetError> {
-        let mut connection = self.locator.dialer.open(&self.locator.find().await?).await?;
+        let mut connection = self.connect_to_primary().await?.connection;
 
         // A replica does not need this command, so access rules may forbid it.
         let info = redis::cmd("INFO").query_async::<InfoDict>(&mut connection).await.ok();
@@ -61,7 +59,12 @@ impl Fleet {
         if field("cluster_enabled").as_deref() == Some("1") {
             return Err(FleetError::Cluster);
         }
-        test_role(&mut connection).await?;
+        if info.is_none() {
+            // Even a cluster of one node refuses these keys, which are in different slots.
+            let keys = [self.key("check-{a}"), self.key("check-{b}")];
+            let mut command = redis::cmd("XREAD");
+            command.arg(("STREAMS", &keys, "$", "$")).exec_async(&mut connection).await?;
+        }
 
         let check_key = self.key("check");
         let mut commands = redis::pipe();

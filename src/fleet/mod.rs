@@ -8,7 +8,8 @@
 //! - `log.rs` writes and reads the log of invalidations, which every replica reads.
 //! - `feeds.rs` tells which change feeds other replicas follow.
 //! - `session.rs` keeps the connections open, and follows the log.
-//! - `primary.rs` finds the server to connect to, and `connection.rs` connects.
+//! - `primary.rs` finds the server to connect to, for which it may ask `sentinels.rs`, and
+//!   `connection.rs` connects.
 //! - `inspection.rs` tries Redis for `ttldap check`.
 //! - `clock.rs` converts between this replica's clock and Redis's.
 //!
@@ -25,6 +26,7 @@ mod feeds;
 mod inspection;
 mod log;
 mod primary;
+mod sentinels;
 mod session;
 
 use std::sync::Arc;

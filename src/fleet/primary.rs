@@ -1,139 +1,106 @@
 //! Finds Redis's primary, and notices when a server has stopped being it.
 //!
 //! A demoted server keeps its connections and still answers reads, so nothing fails by itself.
-//! Each connection that writes is therefore tested once a second, and any sentinels are asked as
-//! often, since they name a new primary some time before they demote the old one.
+//! Each connection that writes is therefore tested once a second. The sentinels, or the name in
+//! `fleet.url`, may lead to a new primary while the old one still takes writes, so those are
+//! watched too.
 
 use std::convert::Infallible;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use redis::Value;
 use tokio::time::sleep;
 
 use super::connection::{Connection, Dialer, Target};
+use super::sentinels::Sentinels;
 use super::{Fleet, FleetError};
-use crate::config::{self, Endpoint};
+use crate::config;
 use crate::tls::TlsError;
 
 /// How often a server is tested, and the sentinels are asked.
 pub(super) const TEST_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The port of a sentinel whose URL names none.
-const SENTINEL_PORT: u16 = 26379;
+/// How often the name of the server in use is resolved again.
+const RESOLVE_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Where the primary is, as `[fleet]` describes it.
 pub(super) struct Locator {
     /// What `fleet.url` says. With sentinels, its host is the name under which they know it.
     pub configured: Target,
-    pub sentinels: Vec<Target>,
-    /// The position of the sentinel that last answered, which is asked first.
-    first_sentinel: AtomicUsize,
+    pub sentinels: Option<Sentinels>,
     pub dialer: Dialer,
+}
+
+/// A server that has just been found to be the primary.
+pub(super) struct Primary {
+    /// How to open more connections to it.
+    pub target: Target,
+    /// The connection on which it was tested.
+    pub connection: Connection,
+    /// Whether it tells its role, which access rules may forbid.
+    pub tells_role: bool,
 }
 
 impl Locator {
     /// Fails if a URL, a password or the TLS settings are unusable.
     pub fn new(url: &config::RedisUrl, settings: &config::Fleet) -> Result<Self, TlsError> {
-        let mut sentinels = Vec::new();
-        for url in &settings.sentinels {
-            let password_file = settings.sentinel_password_file.as_ref();
-            let mut sentinel = Target::new(url, password_file, "fleet.sentinel_password_file")?;
-            if let Endpoint::Tcp { port, .. } = &mut sentinel.endpoint
-                && !url.has_port()
-            {
-                *port = SENTINEL_PORT;
-            }
-            sentinels.push(sentinel);
-        }
-
-        Ok(Self {
-            configured: Target::new(url, settings.password_file.as_ref(), "fleet.password_file")?,
-            sentinels,
-            first_sentinel: AtomicUsize::new(0),
-            dialer: Dialer::new(settings)?,
-        })
+        let configured = Target::new(url, settings.password_file.as_ref(), "fleet.password_file")?;
+        let sentinels = Sentinels::new(settings, &configured.endpoint)?;
+        Ok(Self { configured, sentinels, dialer: Dialer::new(settings)? })
     }
 
-    /// Returns the server that should be the primary now.
-    pub async fn find(&self) -> Result<Target, FleetError> {
-        if self.sentinels.is_empty() {
-            return Ok(self.configured.clone());
-        }
-        let (_, endpoint) = self.ask_any_sentinel().await?;
-        Ok(Target { endpoint, ..self.configured.clone() })
-    }
-
-    /// Fails once a sentinel names another primary than `current`. That no sentinel answers is no
-    /// reason to leave a server that works.
+    /// Fails once the sentinels or DNS lead elsewhere than to `current`. That they do not answer is
+    /// no reason to leave a server that works.
     pub async fn until_moved(&self, current: &Target) -> Result<Infallible, FleetError> {
-        if self.sentinels.is_empty() {
-            return std::future::pending().await;
-        }
-
-        loop {
-            if let Ok((mut sentinel, mut named)) = self.ask_any_sentinel().await {
-                loop {
-                    if named != current.endpoint {
-                        return Err(FleetError::Other("the sentinels name another primary"));
-                    }
-                    sleep(TEST_INTERVAL).await;
-                    let Ok(answer) = self.ask(&mut sentinel).await else { break };
-                    named = answer;
-                }
-            }
-            sleep(TEST_INTERVAL).await;
+        let Some(sentinels) = &self.sentinels else { return until_renamed(current).await };
+        tokio::select! {
+            moved = sentinels.until_moved(&self.dialer, &current.endpoint) => moved,
+            renamed = until_renamed(current) => renamed,
         }
     }
 
-    /// Has the next search for the primary start at another sentinel, because the server that this
-    /// one named is of no use. A sentinel that is cut off from the others names the old primary.
-    pub fn distrust_sentinel(&self) {
-        self.first_sentinel.fetch_add(1, Ordering::Relaxed);
-    }
-
-    /// Connects to `sentinel`, and asks it for the primary.
-    pub async fn ask_sentinel(
-        &self,
-        sentinel: &Target,
-    ) -> Result<(Connection, Endpoint), FleetError> {
-        let mut connection = self.dialer.open(sentinel).await?;
-        let endpoint = self.ask(&mut connection).await?;
-        Ok((connection, endpoint))
-    }
-
-    /// Asks one sentinel after another, until one names the primary.
-    async fn ask_any_sentinel(&self) -> Result<(Connection, Endpoint), FleetError> {
-        let first = self.first_sentinel.load(Ordering::Relaxed);
-        let mut last_error = FleetError::Other("there is none");
-        for offset in 0..self.sentinels.len() {
-            let position = (first + offset) % self.sentinels.len();
-            match self.ask_sentinel(&self.sentinels[position]).await {
-                Ok(answer) => {
-                    self.first_sentinel.store(position, Ordering::Relaxed);
-                    return Ok(answer);
-                }
-                Err(error) => last_error = error,
-            }
+    /// Returns each address at which the primary may be now.
+    async fn candidates(&self) -> Result<Vec<Target>, FleetError> {
+        let mut target = self.configured.clone();
+        if let Some(sentinels) = &self.sentinels {
+            target.endpoint = sentinels.find(&self.dialer).await?;
         }
-        Err(FleetError::NoSentinel(Box::new(last_error)))
-    }
-
-    async fn ask(&self, sentinel: &mut Connection) -> Result<Endpoint, FleetError> {
-        let unknown = FleetError::Other("it knows no primary by the name in fleet.url");
-        let Endpoint::Tcp { host: name, is_tls, .. } = &self.configured.endpoint else {
-            return Err(unknown);
-        };
-
-        let mut command = redis::cmd("SENTINEL");
-        command.arg(("GET-MASTER-ADDR-BY-NAME", name));
-        let address: Option<(String, u16)> = command.query_async(sentinel).await?;
-        let (host, port) = address.ok_or(unknown)?;
-        Ok(Endpoint::Tcp { host, port, is_tls: *is_tls })
+        target.resolve().await
     }
 }
 
 impl Fleet {
+    /// Finds the primary, and connects to it.
+    pub(super) async fn connect_to_primary(&self) -> Result<Primary, FleetError> {
+        let result = self.try_candidates().await;
+        if let Some(sentinels) = &self.locator.sentinels {
+            sentinels.note_attempt(result.is_err());
+        }
+        result
+    }
+
+    /// Tries each address of the primary's name, since some may be those of replicas.
+    async fn try_candidates(&self) -> Result<Primary, FleetError> {
+        let mut errors = Vec::new();
+        for target in self.locator.candidates().await? {
+            match self.try_as_primary(target).await {
+                Ok(primary) => return Ok(primary),
+                Err(error) => errors.push(error),
+            }
+        }
+
+        // A server that was reached has more to say than one that was not.
+        let error = errors.into_iter().min_by_key(|it| matches!(it, FleetError::Connect(_)));
+        Err(error.unwrap_or(FleetError::Other("its name has no address")))
+    }
+
+    async fn try_as_primary(&self, target: Target) -> Result<Primary, FleetError> {
+        let mut connection = self.locator.dialer.open(&target).await?;
+        let tells_role = test_role(&mut connection).await?;
+        self.test_writing(&mut connection).await?;
+        Ok(Primary { target, connection, tells_role })
+    }
+
     /// Fails unless the server of `connection` takes writes. It changes nothing there.
     pub(super) async fn test_writing(&self, connection: &mut Connection) -> Result<(), FleetError> {
         // `XX` sets only a key that exists, and nothing makes this one.
@@ -160,5 +127,17 @@ pub(super) async fn test_role(connection: &mut Connection) -> Result<bool, Fleet
         Ok(_) => Ok(true),
         Err(error) if error.is_io_error() => Err(error.into()),
         Err(_) => Ok(false),
+    }
+}
+
+/// Fails once the name of `current` no longer has its address.
+async fn until_renamed(current: &Target) -> Result<Infallible, FleetError> {
+    loop {
+        sleep(RESOLVE_INTERVAL).await;
+        if let Ok(targets) = current.resolve().await
+            && targets.iter().all(|it| it.address != current.address)
+        {
+            return Err(FleetError::Other("its name now leads to another address"));
+        }
     }
 }

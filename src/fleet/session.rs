@@ -21,9 +21,9 @@ use tokio::time::{MissedTickBehavior, interval, sleep};
 use tracing::{info, warn};
 
 use super::clock::ClockReading;
-use super::connection::{Connection, Target};
+use super::connection::Connection;
 use super::log::{BATCH_SIZE, Batch, EntryId, LogEntry, LogEvent, ReceivedEntry};
-use super::primary::{TEST_INTERVAL, test_role};
+use super::primary::{Primary, TEST_INTERVAL, test_role};
 use super::{Fleet, FleetError};
 use crate::clock::Time;
 
@@ -110,9 +110,6 @@ impl Fleet {
         loop {
             let Err(error) = follower.connect_and_follow().await;
             let had_session = self.end_session(&error);
-            if !had_session {
-                self.locator.distrust_sentinel();
-            }
 
             backoff = if had_session { MIN_BACKOFF } else { MAX_BACKOFF.min(backoff * 2) };
             sleep(backoff).await;
@@ -197,24 +194,24 @@ impl Fleet {
 impl<R: LogReader> Follower<'_, R> {
     /// Follows the log on the primary, until something fails or another server is the primary.
     async fn connect_and_follow(&mut self) -> Result<Infallible, FleetError> {
-        let locator = &self.fleet.locator;
-        let primary = locator.find().await?;
+        let fleet = self.fleet;
+        let primary = fleet.connect_to_primary().await?;
+        let target = primary.target.clone();
         tokio::select! {
-            failed = self.follow(&primary) => failed,
-            moved = locator.until_moved(&primary) => moved,
+            failed = self.follow(primary) => failed,
+            moved = fleet.locator.until_moved(&target) => moved,
         }
     }
 
     /// Connects, catches up with the log, and then reads and sends entries until something fails.
-    async fn follow(&mut self, primary: &Target) -> Result<Infallible, FleetError> {
+    async fn follow(&mut self, primary: Primary) -> Result<Infallible, FleetError> {
         let fleet = self.fleet;
-        let connect = || fleet.locator.dialer.open(primary);
-        let (mut reader, mut writer, mut answer_connection) =
-            tokio::try_join!(connect(), connect(), connect())?;
+        let Primary { target, connection: mut writer, tells_role } = primary;
+        let connect = || fleet.locator.dialer.open(&target);
+        let (mut reader, mut answer_connection) = tokio::try_join!(connect(), connect())?;
 
         // Behind a load balancer, each connection may lead to another server.
-        let tells_role = test_role(&mut writer).await?;
-        for connection in [&mut reader, &mut writer, &mut answer_connection] {
+        for connection in [&mut reader, &mut answer_connection] {
             fleet.test_writing(connection).await?;
         }
 

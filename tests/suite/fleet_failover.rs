@@ -8,7 +8,7 @@ use crate::support::*;
 
 /// Checks that `a` and `b` share an answer that neither has had, and that `b` hears of a write.
 #[track_caller]
-fn assert_sharing(fleet: &Fleet, [a, b]: &[Proxy; 2], uid: &str) {
+pub fn assert_sharing(fleet: &Fleet, [a, b]: &[Proxy; 2], uid: &str) {
     sleep_ms(100);
     assert_eq!([a, b].map(|it| fleet.cost(it, &lookup(uid))), [1, 0]);
     heard_by(b, || drop(a.admin().succeed(&replace(&person(uid), "sn", &["new"]))));
@@ -47,7 +47,7 @@ fn a_user_with_only_the_listed_commands_shares_and_notices_a_demotion() {
     let table = fleet.redis.table().replace("//", "//proxy:secret@");
     let replicas = [(); 2].map(|()| fleet.replica_with(&table));
     assert_sharing(&fleet, &replicas, "ann");
-    assert_says(check(&[&fleet.slapd.url()], &table, &[]), 0, &["fleet usable"]);
+    assert_says(check(&[&fleet.slapd.url()], &table, &[]), 0, &["does not tell", "fleet usable"]);
 
     fleet.redis.ask::<()>("REPLICAOF", ("127.0.0.1", free_port()));
     let state = || replicas[0].stats()["fleet"].to_string();
@@ -82,6 +82,33 @@ fn sentinels_lead_to_the_primary_after_it_is_killed_or_is_replaced_while_it_runs
         sleep_ms(2000);
         assert_eq!(replicas[0].stats()["fleet"]["up"], true);
     }
+}
+
+/// The first sentinel and its primary have been cut off from the failover, and work on.
+#[test]
+fn the_sentinel_that_knows_of_the_latest_failover_is_followed_even_once_it_is_gone() {
+    let (fleet, new_primary) = (Fleet::start(), Redis::start());
+    let mut outdated = Redis::sentinel_of(&fleet.redis, "");
+    let mut current = Redis::sentinel_of(&new_primary, "sentinel config-epoch main 1");
+    let urls = [outdated.port, current.port].map(|port| format!("redis://127.0.0.1:{port}"));
+    let table = format!("[fleet]\nurl = 'redis://main'\nsentinels = {urls:?}\ntimeout = 3");
+
+    current.kill();
+    let early = fleet.replica_with(&table);
+    current.resume();
+    early.await_log("joined the fleet", 2);
+    let replicas = [early, fleet.replica_with(&table)];
+    assert_sharing(&fleet, &replicas, "ann");
+
+    current.kill();
+    sleep_ms(2500);
+    outdated.kill();
+    new_primary.ask::<()>("CLIENT", ("KILL", "TYPE", "normal"));
+    for (replica, joins) in replicas.iter().zip([3, 2]) {
+        replica.await_log("joined the fleet", joins);
+    }
+    assert_sharing(&fleet, &replicas, "bob");
+    assert_eq!(fleet.redis.answers(), [""; 0]);
 }
 
 #[test]
@@ -125,6 +152,15 @@ fn check_refuses_what_cannot_work_and_notes_what_is_unwise() {
     for path in ["", "/1"] {
         assert_says(check(url(&cluster, path), ""), 1, &["Redis Cluster, which is not supported"]);
     }
+    cluster.ask::<()>("CLUSTER", ("ADDSLOTSRANGE", 0, 16383));
+    eventually("it serves", || cluster.ask::<String>("CLUSTER", "INFO").contains("state:ok"));
+    cluster.ask::<()>("ACL", ("SETUSER", "default", "-info"));
+    assert_says(check(url(&cluster, ""), ""), 1, &["Redis Cluster, which is not supported"]);
+
+    let full = Redis::with("--maxmemory 1");
+    assert_says(check(url(&full, ""), ""), 1, &["it is full", "volatile-lru"]);
+    let strict = Redis::with("--user default on nopass ~* +@all -xadd");
+    assert_says(check(url(&strict, ""), ""), 1, &["access rules refuse", "'xadd'"]);
 
     let sentinel = Redis::sentinel_of(&redis, "");
     assert_says(check(url(&sentinel, ""), ""), 1, &["it is a sentinel"]);

@@ -64,7 +64,11 @@ fn check_eviction(policy: Option<&str>, report: &Report) {
     let consequence = match policy {
         Some("noeviction") => "refuses invalidations",
         Some(policy) if policy.starts_with("allkeys-") => "may drop the log of invalidations",
-        _ => return,
+        Some(_) => return,
+        None => {
+            let hint = "Allow INFO, or make sure yourself that it is volatile-lru.";
+            return report.note("Redis does not tell its maxmemory-policy", hint);
+        }
     };
     report.note(
         format_args!("with maxmemory-policy {}, a full Redis {consequence}", policy.unwrap_or("")),
@@ -79,8 +83,10 @@ fn hint_for(error: &FleetError) -> &'static str {
         FleetError::Replica => "Name the primary in url, or set sentinels under [fleet].",
         FleetError::Sentinel => "List it in sentinels, and put the primary's name in url.",
         FleetError::Database(_) => "Leave /DATABASE out of url, or allow SELECT and that number.",
+        FleetError::Full => "Raise maxmemory, and set maxmemory-policy volatile-lru.",
+        FleetError::Forbidden(_) => "Allow the commands and keys that docs/scaling.md lists.",
         FleetError::Tls(_) => "The server was reached. The TLS settings are under [fleet].",
         FleetError::NoSentinel(_) => "Mend one of the sentinels above.",
-        _ => "Check url under [fleet], whether the port needs rediss://, and the user's rights.",
+        _ => "Check url under [fleet], and whether the port needs rediss://.",
     }
 }
