@@ -95,7 +95,12 @@ impl Sources {
             }
         }
 
-        for (list, _) in list_items.keys() {
+        for ((list, _), settings) in &list_items {
+            let (_, _, first_variable) = settings[0];
+            if loader.places.remove(*list).is_some() {
+                loader.replaced_lists.push(list);
+                loader.warnings.push(Warning::replaced_list(first_variable, list));
+            }
             loader.config.clear_list(list);
         }
         for ((list, _), settings) in list_items {
@@ -134,6 +139,8 @@ struct Loader {
     /// The folder that relative paths start from. It is the file's folder while the file is being
     /// read, and empty afterwards, so that a variable's path starts from the working directory.
     folder: PathBuf,
+    /// The lists whose tables in the file variables have replaced.
+    replaced_lists: Vec<&'static str>,
     warnings: Vec<Warning>,
 }
 
@@ -294,8 +301,11 @@ impl Loader {
         if let Err(Conflict { setting, mut problem }) = self.config.check() {
             // A setting that was never written has no place, so its name stands for one.
             let place = self.places.get(&setting).unwrap_or(&setting);
-            if list_key_of(place.trim_start_matches("TTLDAP_")).is_some() {
-                problem += "; variables replace a list's tables in the file, so they must be whole";
+            // The mistake may be a key that the file has, and the variables lack.
+            if let Some((list, _, _)) = list_key_of(place.trim_start_matches("TTLDAP_"))
+                && self.replaced_lists.contains(&list)
+            {
+                problem += &format!(" (variables replace every [[{list}]] in the file)");
             }
             return Err(ConfigError::new(place, problem));
         }

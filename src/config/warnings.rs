@@ -22,7 +22,18 @@ impl Warning {
     /// Makes the warning for a `TTLDAP_*` variable that sets nothing.
     pub(super) fn unknown_variable(variable: &str) -> Self {
         let problem = format!("{variable} is not a setting, and is ignored");
-        Self { problem, hint: "Check its spelling.".to_owned() }
+        let hint = if variable.starts_with("TTLDAP_LISTEN_") {
+            "TTLDAP_LISTEN sets only the listeners' URLs. Their other keys need the file."
+        } else {
+            "Check its spelling."
+        };
+        Self { problem, hint: hint.to_owned() }
+    }
+
+    /// Makes the warning for a `variable` that takes the place of the file's tables of `list`.
+    pub(super) fn replaced_list(variable: &str, list: &str) -> Self {
+        let problem = format!("{variable} is set, so every [[{list}]] in the file is ignored");
+        Self { problem, hint: "Set them all in the file, or all by variables.".to_owned() }
     }
 
     /// Makes a warning if `text`, which is set for `key` of `table` at `place`, is a size that

@@ -245,6 +245,8 @@ fn cause_of_lifetime(
     }
     let setting = if lifetimes.entry_count == 0 && lifetime == rule.negative_ttl {
         "negative_ttl, as there are no entries"
+    } else if lifetime == rule.default_ttl && !plan.reads_ttl {
+        "default_ttl less up to 10%, as cache.read_ttl is false"
     } else if lifetimes.has_unstated && lifetime == rule.default_ttl {
         "default_ttl less up to 10%, as an entry has no readable ttl"
     } else {

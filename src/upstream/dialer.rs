@@ -3,7 +3,7 @@
 //! `Servers` owns the dialer and decides which server to connect to. A server whose name has
 //! several addresses has failed only when all of them have.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,7 +29,7 @@ const PAUSE_AFTER_SILENT_DNS: Duration = Duration::from_secs(5);
 
 /// The settings with which every connection to the directory is opened.
 pub(super) struct Dialer {
-    pub resolver: Resolver,
+    pub resolver: Arc<Resolver>,
     /// The TLS client, or `None` if no server is reached over TLS.
     tls: Option<Connector>,
     /// Whether `ldap://` connections are upgraded with StartTLS.
@@ -53,7 +53,7 @@ impl Dialer {
     pub fn new(config: &Config, traffic: Arc<UpstreamTraffic>) -> Result<Self, TlsError> {
         let upstream = &config.upstream;
         Ok(Self {
-            resolver: Resolver::new(upstream),
+            resolver: Arc::new(Resolver::new(upstream)),
             tls: upstream.uses_tls().then(|| Connector::new(&upstream.tls())).transpose()?,
             starttls: upstream.starttls,
             has_certificate: upstream.cert.is_some(),
@@ -111,7 +111,7 @@ impl Dialer {
             untried.retain(|&other| other != address);
             match opened {
                 Ok(opened) => {
-                    server.prefer_address(address);
+                    server.addresses.prefer(address);
                     return Ok(opened);
                 }
                 Err(failure) if untried.is_empty() => return Err(failure),
@@ -129,22 +129,37 @@ impl Dialer {
         host: &str,
         port: u16,
     ) -> Result<Vec<SocketAddr>, Failure> {
-        let known = server.known_addresses();
+        if let Ok(address) = host.parse::<IpAddr>() {
+            return Ok(server.addresses.update(vec![(address, port).into()]));
+        }
+
+        let known = server.addresses.known();
         let mut limit = self.timeouts.timeout;
         if !known.is_empty() && !server.is_down() {
-            if Time::now() < server.uses_known_addresses_until.get() {
+            if Time::now() < server.addresses.held_until.get() {
                 return Ok(known);
             }
             limit = limit.min(WAIT_BEFORE_KNOWN_ADDRESSES);
         }
 
-        let resolved = timeout(limit, self.resolver.addresses(host, port)).await;
-        let resolved = resolved.unwrap_or_else(|_elapsed| {
-            server.uses_known_addresses_until.advance(Time::now() + PAUSE_AFTER_SILENT_DNS);
-            Err(LookupError::timeout())
+        // The system's resolver takes seconds to pass over a silent DNS server. With a task of its
+        // own, an answer that is too late for this connection still serves the next.
+        let resolver = Arc::clone(&self.resolver);
+        let addresses = Arc::clone(&server.addresses);
+        let name = host.to_owned();
+        let lookup = tokio::spawn(async move {
+            resolver.addresses(&name, port).await.map(|found| addresses.update(found))
         });
+
+        let resolved = match timeout(limit, lookup).await {
+            Ok(Ok(resolved)) => resolved,
+            Ok(Err(_)) | Err(_) => {
+                server.addresses.held_until.advance(Time::now() + PAUSE_AFTER_SILENT_DNS);
+                Err(LookupError::timeout())
+            }
+        };
         match resolved {
-            Ok(addresses) => Ok(server.order_addresses(addresses)),
+            Ok(addresses) => Ok(addresses),
             Err(LookupError::Failed(_)) if !known.is_empty() => Ok(known),
             Err(error) => Err(Failure::Lost(format!("cannot resolve {host}: {error}"))),
         }

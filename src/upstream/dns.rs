@@ -97,9 +97,9 @@ impl Resolver {
         Self { configured, first_server: AtomicUsize::new(0), timeout }
     }
 
-    /// Returns the addresses of `host`, each once. The caller sets the timeout.
+    /// Returns the addresses of the name `host`, each once. The caller sets the timeout.
     pub async fn addresses(&self, host: &str, port: u16) -> Result<Vec<SocketAddr>, LookupError> {
-        let found = if self.configured.is_empty() || host.parse::<IpAddr>().is_ok() {
+        let found = if self.configured.is_empty() {
             lookup_host((host, port)).await.map(Vec::from_iter).map_err(LookupError::of_system)
         } else {
             let ips = Box::pin(self.ask_for_addresses(host)).await;

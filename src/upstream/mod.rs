@@ -13,6 +13,7 @@
 //! are encoded bytes here, and nothing in this module knows of the cache.
 
 mod accepted_binds;
+mod addresses;
 mod bind_pool;
 mod connection;
 mod demotion;

@@ -1,6 +1,6 @@
 //! One of the directory's servers, and what the proxy has learnt of it.
 
-use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use super::Failure;
+use super::addresses::Addresses;
 use super::demotion::{Demotion, SilentBinds};
 use super::health::Health;
 use crate::clock::{AtomicTime, Time};
@@ -30,8 +31,7 @@ pub(super) struct Server {
     pub passed_at: AtomicTime,
     /// The connections to it that have been idle since before this time are not used again.
     pub idle_distrusted_at: AtomicTime,
-    /// Until this time its name is not resolved, because DNS has been silent.
-    pub uses_known_addresses_until: AtomicTime,
+    pub addresses: Arc<Addresses>,
     state: Mutex<State>,
 }
 
@@ -44,8 +44,6 @@ struct State {
     cause_of_demotion: String,
     demotion: Demotion,
     silent_binds: SilentBinds,
-    /// The addresses that its name last had. The one that last worked is first.
-    addresses: Vec<SocketAddr>,
 }
 
 impl Server {
@@ -58,7 +56,7 @@ impl Server {
             check_lock: tokio::sync::Mutex::default(),
             passed_at: AtomicTime::default(),
             idle_distrusted_at: AtomicTime::default(),
-            uses_known_addresses_until: AtomicTime::default(),
+            addresses: Arc::default(),
             state: Mutex::default(),
         }
     }
@@ -155,41 +153,5 @@ impl Server {
             url = %self.endpoint, cause = %failure, ?period,
             "upstream failed a {request}, so any other is preferred"
         );
-    }
-
-    /// Returns the addresses that its name last had, in the order in which to try them.
-    pub fn known_addresses(&self) -> Vec<SocketAddr> {
-        self.state.lock().addresses.clone()
-    }
-
-    /// Takes note of the addresses that its name has now, and returns them in the order in which
-    /// to try them. That order outlasts a DNS server's rotation, so requests stay with one replica.
-    pub fn order_addresses(&self, mut resolved: Vec<SocketAddr>) -> Vec<SocketAddr> {
-        let known = &mut self.state.lock().addresses;
-        resolved.sort_by_key(|address| known.iter().position(|it| it == address).ok_or(()));
-        known.clone_from(&resolved);
-        resolved
-    }
-
-    /// Returns the address that new connections try first.
-    pub fn first_address(&self) -> Option<SocketAddr> {
-        self.state.lock().addresses.first().copied()
-    }
-
-    /// Has new connections try `address` first.
-    pub fn prefer_address(&self, address: SocketAddr) {
-        self.state.lock().addresses.sort_by_key(|&it| it != address);
-    }
-
-    /// Has new connections try `address` last, if there is another of its family. One of the other
-    /// family is most likely the same machine. Returns whether there is.
-    pub fn avoid_address(&self, address: SocketAddr) -> bool {
-        let addresses = &mut self.state.lock().addresses;
-        let is_other = |it: &SocketAddr| *it != address && it.is_ipv4() == address.is_ipv4();
-        let has_other = addresses.iter().any(is_other);
-        if has_other {
-            addresses.sort_by_key(|it| !is_other(it));
-        }
-        has_other
     }
 }

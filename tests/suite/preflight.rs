@@ -2,6 +2,8 @@
 
 use std::fs;
 use std::net::TcpListener;
+use std::os::unix::net::UnixListener;
+use std::os::unix::process::CommandExt;
 
 use crate::check::{assert_says, check};
 use crate::support::*;
@@ -39,6 +41,14 @@ fn a_file_that_cannot_be_written_fails() {
     let twice = in_new_folder.replace("a/b/log", "a/b/sock");
     assert_says(offline(&twice), 1, &["another setting names the same file"]);
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 2, "the check left something behind");
+}
+
+#[test]
+fn a_named_pipe_as_the_access_log_is_noted() {
+    let folder = tempfile::tempdir().unwrap();
+    let pipe = folder.path().join("pipe");
+    run(command("mkfifo").arg(&pipe));
+    assert_says(offline(&format!("[log]\naccess = {pipe:?}")), 0, &["A start waits until"]);
 }
 
 #[test]
@@ -86,4 +96,37 @@ fn interop_root_tries_the_files_as_the_user_that_the_proxy_becomes() {
     let log = format!("[log]\naccess = {:?}\n", folder.path().join("log"));
     assert_says(offline(&log), 0, &["valid"]);
     assert_says(offline(&(log + "[server]\nuser = 'nobody'")), 1, &["Permission denied"]);
+}
+
+#[test]
+#[ignore = "needs root; scripts/interop runs it"]
+fn interop_root_has_left_a_socket_that_would_stop_another_users_start() {
+    let folder = tempfile::tempdir().unwrap();
+    // That user may be unable to reach the build's folder.
+    let [binary, socket] = ["ttldap", "left.sock"].map(|name| folder.path().join(name));
+    fs::copy(env!("CARGO_BIN_EXE_ttldap"), &binary).unwrap();
+    run(command("chown").arg("65534").arg(folder.path()));
+    let check = || {
+        let mut check = command(binary.to_str().unwrap());
+        check.args(["check", "--offline", "--upstream=ldap://127.0.0.1:1"]).uid(65534);
+        attempt(check.env("TTLDAP_ADMIN_SOCKET", &socket))
+    };
+
+    let listener = UnixListener::bind(&socket).unwrap();
+    assert_says(check(), 0, &["in order if the proxy is running"]);
+    drop(listener);
+    assert_says(check(), 1, &["another user has left a socket"]);
+}
+
+#[test]
+#[ignore = "needs root; scripts/interop runs it"]
+fn interop_root_fills_a_disk_and_that_is_noted_but_fails_no_reload() {
+    let folder = tempfile::tempdir().unwrap();
+    let settings = format!("[cache]\nsnapshot = {:?}", folder.path().join("snapshot"));
+    run(command("mount").args(["-t", "tmpfs", "-o", "size=4k", "none"]).arg(folder.path()));
+    fs::write(folder.path().join("filler"), [0; 4096]).unwrap();
+
+    let result = offline(&settings);
+    run(command("umount").arg(folder.path()));
+    assert_says(result, 0, &["note  cache.snapshot: the file system", "is full"]);
 }

@@ -84,3 +84,9 @@ fn check_says_what_it_gives_up_and_refuses_rules_that_would_add_attributes() {
         assert_says(offline(&format!("{OFF}[[rule]]\n{key}")), 2, &[":5: dns_ttl, revalidate"]);
     }
 }
+
+#[test]
+fn explain_names_the_setting_as_the_cause_of_a_lifetime() {
+    let site = Site::with(&format!("{OFF}{ADMIN_SIDE}"));
+    assert_has(&site.proxy.run(&["explain", ANN]), &["cache.read_ttl is false"]);
+}

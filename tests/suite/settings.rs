@@ -79,7 +79,12 @@ fn variables_set_accounts_and_the_other_lists_in_place_of_the_files() {
 
     command.env("TTLDAP_PUBLIC_2_PASSWORD_FILE", &password);
     command.envs([("TTLDAP_RULE_10_CACHE", "false"), ("TTLDAP_RULE_9_BASE", PEOPLE)]);
+    command.env("TTLDAP_LISTEN_PROXY_PROTOCOL", "true");
     let proxy = Proxy::spawn(&mut command);
+    let warnings = proxy.lines_with("WARN");
+    assert_has(&warnings.concat(), &["every [[public]] in the file is ignored", "need the file"]);
+    assert_eq!(warnings.len(), 2, "the file has no rule to replace");
+
     let cost = |name, search: &Request| {
         let before = tap.searches();
         let mut client = proxy.client().bound_as(name);

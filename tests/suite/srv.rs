@@ -71,6 +71,19 @@ fn changed_records_apply_once_their_ttl_has_passed() {
 }
 
 #[test]
+fn a_connected_client_leaves_a_server_that_is_no_longer_listed_with_its_next_bind() {
+    let (first, second) = (Slapd::start(), second_server(""));
+    let mut dns = Dns::start(&records(&[(first.port, 0, 0)]));
+    let proxy = Proxy::start(&[URL], &(dns.setting() + UNCACHED));
+    let user = proxy.client().bound_as(BOB);
+
+    dns.serve(&records(&[(second.port, 0, 0)]));
+    proxy.await_log("found servers", 2);
+    eventually("the new server is used", || source(proxy.client()) == "second");
+    assert_eq!(source(user.bound_as(BOB)), "second");
+}
+
+#[test]
 fn the_proxy_starts_without_records_and_keeps_its_servers_without_them() {
     let slapd = Slapd::start();
     let mut dns = Dns::start(&[]);

@@ -78,7 +78,7 @@ async fn check_server(config: &Config, url: &Endpoint, report: &mut Report) {
     } else {
         report.fail(
             format_args!("not reachable: {failure}"),
-            "Check the URL's scheme, host and port, that the server runs, and any firewall.",
+            "Check the URL's scheme, host and port, DNS, that the server runs, and any firewall.",
         );
     }
 }

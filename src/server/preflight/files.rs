@@ -4,10 +4,10 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
-use std::os::unix::net::SocketAddr;
+use std::os::unix::net::{SocketAddr, UnixStream};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Access, AtFlags, CWD, accessat};
+use rustix::fs::{Access, AtFlags, CWD, accessat, statvfs};
 
 use super::{Obstacle, holder};
 use crate::cache::snapshot::SnapshotPath;
@@ -49,6 +49,9 @@ impl FileTrials {
             Ok(_) if !is_abandoned_socket(path) => match holder::of_path(path).await {
                 Some(program) if holder::is_own(&program) => Ok(()),
                 Some(program) => Err(io::Error::other(format!("{program:?} listens there"))),
+                None if is_left_by_another_user(path) => {
+                    Err(io::Error::other("another user has left a socket there; remove it"))
+                }
                 None => {
                     let problem = format!("{setting}: {} is another's socket", path.display());
                     return Some(Obstacle::unless_running(problem));
@@ -79,14 +82,14 @@ impl FileTrials {
             }
             Err(error) => Err(error),
         };
-        self.judge("log.access", path, result)
+        self.judge("log.access", path, result).or_else(|| doubt_about("log.access", path))
     }
 
     /// Tries the snapshot, and leaves one that is there alone.
     pub fn try_snapshot(&mut self, path: &Path) -> Option<Obstacle> {
         let result =
             SnapshotPath::test(path).and_then(|()| try_creating_beside(path, UnixIds::UNCHANGED));
-        self.judge("cache.snapshot", path, result)
+        self.judge("cache.snapshot", path, result).or_else(|| doubt_about("cache.snapshot", path))
     }
 
     /// Returns the obstacle, if any, after the `result` of trying the file of `setting` at `path`.
@@ -113,6 +116,32 @@ impl FileTrials {
              starts it.",
         ))
     }
+}
+
+/// Tells whether nobody listens on the socket at `path`, to which this user may not connect. A
+/// start could not tell it from one that is in use.
+fn is_left_by_another_user(path: &Path) -> bool {
+    let is_denied =
+        UnixStream::connect(path).is_err_and(|it| it.kind() == ErrorKind::PermissionDenied);
+    is_denied && !holder::may_exist_for(path)
+}
+
+/// Returns what may hold up writing to `path`, which this user is allowed to do. It is never
+/// certain, since it may have passed by then, and a full disk must not fail a reload.
+fn doubt_about(setting: &str, path: &Path) -> Option<Obstacle> {
+    let name = path.display();
+    match fs::metadata(path) {
+        Ok(file) if file.file_type().is_fifo() => {
+            let hint = "A start waits until a program reads it.";
+            return Some(Obstacle::possible(format!("{setting}: {name} is a named pipe"), hint));
+        }
+        Ok(file) if !file.is_file() => return None,
+        _ => {}
+    }
+
+    let space = statvfs(folder_of(path).join(".")).ok()?;
+    let problem = format!("{setting}: the file system of {name} is full");
+    (space.f_blocks > 0 && space.f_bavail == 0).then(|| Obstacle::possible(problem, "Make room."))
 }
 
 /// Makes a file in the folder of `path`, gives it to `owner`, and removes it again. Only that shows

@@ -36,6 +36,15 @@ pub async fn of_path(path: &Path) -> Option<String> {
     program_of(Path::new(&format!("/proc/{process_id}")))
 }
 
+/// Tells whether any program may listen on the Unix socket at `path`. The kernel lists a path as it
+/// was bound, so only the file's name is compared.
+pub fn may_exist_for(path: &Path) -> bool {
+    let (Ok(table), Some(name)) = (fs::read("/proc/net/unix"), path.file_name()) else {
+        return true;
+    };
+    table.split(|&byte| byte == b'\n').any(|line| line.ends_with(name.as_encoded_bytes()))
+}
+
 /// Returns the name of the program that the process with this folder runs.
 fn program_of(process: &Path) -> Option<String> {
     Some(fs::read_to_string(process.join("comm")).ok()?.trim_end().to_owned())

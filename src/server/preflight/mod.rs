@@ -30,7 +30,8 @@ pub struct Obstacle {
     pub problem: String,
     /// What to do about it, as a sentence.
     pub hint: &'static str,
-    /// Whether it is sure to be one. The running proxy may hold a socket, unseen by this user.
+    /// Whether it is sure to be one. For example, the running proxy may hold a socket, unseen by
+    /// this user.
     pub is_certain: bool,
 }
 
@@ -39,10 +40,16 @@ impl Obstacle {
         Self { problem, hint, is_certain: true }
     }
 
+    fn possible(problem: String, hint: &'static str) -> Self {
+        Self { problem, hint, is_certain: false }
+    }
+
     /// Makes the obstacle for a socket that is taken, by a program that this user cannot see.
     fn unless_running(problem: String) -> Self {
-        let hint = "That is in order if the proxy is running. Root can see who has it.";
-        Self { problem, hint, is_certain: false }
+        Self::possible(
+            problem,
+            "That is in order if the proxy is running. Root can see who has it.",
+        )
     }
 }
 

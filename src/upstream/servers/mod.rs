@@ -99,7 +99,7 @@ impl Servers {
         let earlier_list = earlier.list();
         for server in self.list().iter() {
             if let Some(same) = earlier_list.iter().find(|it| it.endpoint == server.endpoint) {
-                server.order_addresses(same.known_addresses());
+                server.addresses.update(same.addresses.known());
             }
         }
     }

@@ -118,12 +118,12 @@ impl Servers {
     }
 
     /// Returns whether a client's next bind had better not use `connection`, because its server or
-    /// its address has failed binds, and new connections go elsewhere.
+    /// its address has failed binds or has left the SRV records, and new connections go elsewhere.
     pub fn has_better_for_binds(&self, connection: &Connection) -> bool {
-        let Some(server) = self.find(connection.server) else { return false };
+        let Some(server) = self.find(connection.server) else { return self.preferred().is_some() };
         let has_failed = server.is_demoted() || !server.is_up();
         let is_elsewhere = self.preferred().is_some_and(|preferred| preferred != server.id)
-            || server.first_address() != connection.address;
+            || server.addresses.first() != connection.address;
         has_failed && is_elsewhere
     }
 
@@ -144,7 +144,7 @@ impl Servers {
     pub(in crate::upstream) fn leave_address(&self, connection: &Connection) -> bool {
         let Some(server) = self.find(connection.server) else { return false };
 
-        let has_other = connection.address.is_some_and(|it| server.avoid_address(it));
+        let has_other = connection.address.is_some_and(|it| server.addresses.avoid(it));
         if has_other {
             server.idle_distrusted_at.advance(Time::now());
         }

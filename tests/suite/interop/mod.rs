@@ -7,6 +7,7 @@ mod features;
 mod feeds;
 mod living;
 mod logins;
+mod names;
 mod network;
 pub mod recipes;
 mod schemas;

@@ -9,7 +9,7 @@ use crate::failover::{UNCACHED, source};
 use crate::support::*;
 
 /// Fails unless this process is in the namespaces of scripts/interop, whose network is private.
-fn require_private_network() {
+pub fn require_private_network() {
     std::env::var("INTEROP_PASSWORD").expect("run scripts/interop");
 }
 
@@ -127,28 +127,4 @@ fn localhost_can_be_listened_on_where_ipv6_is_off() {
     proxy.final_counts();
     assert_has(&proxy.lines_with("listening").concat(), &["ldap://127.0.0.1:3389"]);
     assert_eq!(proxy.lines_with("listening").len(), 1);
-}
-
-/// This uses the system's resolver, and so needs port 53 and a `resolv.conf` of its own.
-#[test]
-#[ignore = "scripts/interop runs it"]
-fn srv_records_are_found_through_resolv_conf_even_if_that_comes_late() {
-    require_private_network();
-    let slapd = Slapd::start();
-    let _dns = Dns::at(
-        53,
-        &[
-            format!("srv-host=_ldap._tcp.example.org,dc.example.org,{}", slapd.port),
-            "host-record=dc.example.org,127.0.0.1".to_owned(),
-        ],
-    );
-    // It may be a link to a file outside the private /etc.
-    let _ = std::fs::remove_file("/etc/resolv.conf");
-    std::fs::write("/etc/resolv.conf", "nameserver 127.0.0.9\n").unwrap();
-
-    let proxy = Proxy::start(&["ldap+srv://example.org"], "timeout = 2");
-    proxy.await_log("cannot find servers", 1);
-    std::fs::write("/etc/resolv.conf", "nameserver 127.0.0.1\n").unwrap();
-    proxy.await_log("found servers", 1);
-    assert_eq!(source(proxy.client()), "old");
 }

@@ -17,7 +17,12 @@ pub struct Cable {
 impl Cable {
     /// Starts a relay to the server on this loopback port.
     pub fn to(server_port: u16) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::at("127.0.0.1:0", server_port)
+    }
+
+    /// Does the same as [`Self::to`], and listens at `address`.
+    pub fn at(address: &str, server_port: u16) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
         let port = listener.local_addr().unwrap().port();
         let sockets = Arc::new(Mutex::new(Some(Vec::new())));
 
