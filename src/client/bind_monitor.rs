@@ -2,6 +2,7 @@
 //! it ended. So a server that fails binds is left, though no bind is ever sent twice.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::clock::Time;
 use crate::ldap::{Bind, Frame};
@@ -10,6 +11,9 @@ use crate::upstream::{Connection, Failure, Servers};
 /// The size in bytes of the largest bind whose failure is held against its server. Servers hang up
 /// on requests that they find too large.
 const MAX_BLAMELESS_SIZE: usize = 64 * 1024;
+
+/// How often a slow bind looks whether its server has been found to be down.
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Hashes names. Two that collide only delay a demotion, so it needs no secret.
 const HASHER: ahash::RandomState = ahash::RandomState::with_seeds(1, 2, 3, 4);
@@ -24,7 +28,7 @@ pub struct BindMonitor {
     sent_at: Option<Time>,
     /// Whether it has been found to be slow.
     is_slow: bool,
-    /// When it will be slow, or else when it will have timed out.
+    /// When it will be slow, or else when to look at it again.
     deadline: Option<Time>,
 }
 
@@ -55,7 +59,8 @@ impl BindMonitor {
         self.deadline
     }
 
-    /// Has the server checked once the bind is slow, and fails once it has timed out.
+    /// Has the server checked once the bind is slow. Fails once it has timed out, or its server is
+    /// found to be down, so that the client can try another.
     pub fn enforce_deadline(
         &mut self,
         now: Time,
@@ -66,14 +71,19 @@ impl BindMonitor {
         if now < deadline {
             return Ok(());
         }
-        if self.is_slow {
+        let end = sent_at + servers.timeouts.bind_timeout;
+        if now >= end {
             return Err(Failure::Silent("bind_timeout"));
         }
+        if servers.has_given_up_on(connection) {
+            return Err(Failure::TIMEOUT);
+        }
 
-        self.is_slow = true;
-        self.deadline = Some(sent_at + servers.timeouts.bind_timeout);
-        connection.limit_retransmission();
-        servers.check_in_background(connection.server, sent_at);
+        self.deadline = Some(end.min(now + POLL_INTERVAL));
+        if !std::mem::replace(&mut self.is_slow, true) {
+            connection.limit_retransmission();
+            servers.check_in_background(connection.server, sent_at);
+        }
         Ok(())
     }
 

@@ -36,8 +36,8 @@ impl Client {
         let can_move = !needs_login || self.binds.account.is_some();
         self.own_connection.take_if(|connection| {
             // A client that cannot move must start over, so it stays while its own binds work.
-            let should_leave =
-                connection.is_bad_for_binds() && (can_move || connection.binds().was_last_declined);
+            let should_leave = connection.has_better_server()
+                && (can_move || connection.binds().was_last_declined);
             (needs_login && !connection.binds().has_login)
                 || (connection.binds().has_foreign_identity && !is_ordinary_bind(request))
                 || (should_leave && is_ordinary_bind(request))

@@ -11,6 +11,7 @@ use tracing::debug;
 
 use super::{Client, StopReason};
 use crate::clock::Time;
+use crate::ldap::paging::Page;
 use crate::ldap::{self, Frame, ResultCode, build, op};
 use crate::upstream::Failure;
 
@@ -27,6 +28,19 @@ impl Client {
                 Ok(true)
             }
         }
+    }
+
+    /// Tells whether `request` asks for a further page of a search that was lost with the own
+    /// connection. A server would take its cookie for the client's mistake, and not for an outage.
+    pub(super) fn continues_lost_search(&mut self, request: &Frame) -> bool {
+        if !self.has_lost_paged_search {
+            return false;
+        }
+        let Some(page) = Page::of(request.body()) else { return false };
+
+        // From a new search on, cookies are those of the new connection.
+        self.has_lost_paged_search = !page.cookie.is_empty();
+        self.has_lost_paged_search
     }
 
     /// Drops the own connection after `failure`, and fails the requests that it left unanswered.
@@ -103,6 +117,7 @@ impl Client {
             }
         }
 
+        self.has_lost_paged_search |= connection.has_paged_search();
         // This invalidates for the writes whose outcome is now unknown.
         drop(connection);
 

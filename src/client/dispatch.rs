@@ -99,6 +99,10 @@ impl Client {
             // The search is reported when its job ends, since only then is the outcome known.
             Route::Pool(job) => self.ensure_pooled_ops().add(request, job),
             Route::NextPage => self.serve_next_page(request, now),
+            Route::Own(_) if self.continues_lost_search(request) => {
+                let cause = "the connection to the directory was lost; start the search again";
+                self.respond_locally(request, ResultCode::Unavailable, cause);
+            }
             Route::Own(reason) => {
                 self.report_read(request.id, request.body(), CacheStatus::Bypass(reason));
                 self.ensure_own_connection().send(request);

@@ -110,6 +110,8 @@ pub struct Client {
     pooled_ops: Option<Box<PooledOps>>,
     /// The connection to the directory that serves this client alone.
     own_connection: Option<Box<OwnConnection>>,
+    /// Whether an earlier one was lost between two pages of a search.
+    has_lost_paged_search: bool,
     /// What the client's earlier binds mean for its next.
     binds: BindState,
     /// The paged searches that are between two pages. The one that has waited longest is first.
@@ -161,6 +163,7 @@ impl Client {
             key_buffer: KeyBuffer::default(),
             pooled_ops: None,
             own_connection: None,
+            has_lost_paged_search: false,
             binds: BindState::default(),
             paged_searches: Vec::new(),
             backlog: None,

@@ -20,12 +20,12 @@ use super::session_state::SessionState;
 use super::transport::Transport;
 use super::write_holds::WriteHolds;
 use crate::clock::Time;
-use crate::ldap::{self, Frame, MessageId, UNSOLICITED_ID, build, op};
+use crate::ldap::{self, Frame, MessageId, ResultCode, UNSOLICITED_ID, build, op};
 use crate::metrics::Outcome;
 use crate::net::MessageStream;
 use crate::proxy::Generation;
 use crate::proxy::invalidation::{Write, WriteOutcome};
-use crate::upstream::{Connection, Failure, ServerId};
+use crate::upstream::{Connection, Failure};
 
 /// The size in bytes of a request that a server's socket takes even while the server is not
 /// reading.
@@ -47,6 +47,8 @@ pub struct OwnConnection {
     session: SessionState,
     /// When its last request ended.
     idle_since: Time,
+    /// Whether the last result of a read or a write was `unavailable`.
+    is_unavailable: bool,
 }
 
 /// A message from the directory that the client's task must act on.
@@ -83,6 +85,7 @@ impl OwnConnection {
             holds: WriteHolds::default(),
             session: SessionState::default(),
             idle_since: Time::ZERO,
+            is_unavailable: false,
         }
     }
 
@@ -322,7 +325,6 @@ impl OwnConnection {
         cx: &mut Context,
     ) -> Result<Option<Response>, Failure> {
         while let Some(connection) = self.transport.connection_mut() {
-            let server = connection.server;
             let Poll::Ready(released) = self.holds.poll_result(cx) else { break };
             if let Some(result) = released {
                 match self.end_request(result) {
@@ -339,9 +341,10 @@ impl OwnConnection {
                     // extended operation.
                     if !matches!(frame.op(), op::BIND_RESPONSE | op::EXTENDED_RESPONSE) {
                         self.generation.upstreams.servers.note_result(connection, frame.body());
+                        self.is_unavailable = ldap::has_code(frame.body(), ResultCode::Unavailable);
                     }
                 }
-                match self.process_response(frame, server) {
+                match self.process_response(frame) {
                     Some(response) => return Ok(Some(response)),
                     None => continue,
                 }
@@ -361,21 +364,35 @@ impl OwnConnection {
         Ok(None)
     }
 
-    /// Holds `failure` against the server, if it has cut off a bind that was sent.
+    /// Holds `failure` against the server if it has cut off a bind that was sent, and has the server
+    /// checked if it has cut off anything else.
     pub fn report_failure(&mut self, failure: &Failure) {
-        let has_other_cause = self.pending.len() > 1 || self.session.has_unfinished();
-        if let (Some(monitor), Some(connection)) =
-            (self.binds.monitor(), self.transport.connection())
-        {
-            let servers = &self.generation.upstreams.servers;
+        let Some(connection) = self.transport.connection() else { return };
+        let servers = &self.generation.upstreams.servers;
+
+        if let Some(monitor) = self.binds.monitor() {
+            let has_other_cause = self.pending.len() > 1 || self.session.has_unfinished();
             monitor.report_failure(failure, has_other_cause, connection, servers);
+        } else if !self.pending.is_empty() {
+            servers.check_unless_recent(connection);
         }
     }
 
-    /// Tells whether its server has failed binds, and a new connection would lead elsewhere.
-    pub fn is_bad_for_binds(&self) -> bool {
+    /// Tells whether its server has failed requests, and a new connection would lead elsewhere.
+    pub fn has_better_server(&self) -> bool {
         let servers = &self.generation.upstreams.servers;
-        self.transport.connection().is_some_and(|it| servers.has_better_for_binds(it))
+        self.transport.connection().is_some_and(|it| servers.has_better_than(it))
+    }
+
+    /// Tells whether it had better be given up, because it is idle, its last result was
+    /// `unavailable`, and requests have left its server.
+    pub fn is_useless(&self) -> bool {
+        self.is_unavailable && self.is_idle() && self.has_better_server()
+    }
+
+    /// Tells whether the client may yet ask for a further page of a search on it.
+    pub fn has_paged_search(&self) -> bool {
+        self.session.has_paged_search()
     }
 
     /// Does [`Self::connect_and_write`] and then [`Self::next_response`].
@@ -391,7 +408,7 @@ impl OwnConnection {
     /// Matches a message from the server with its request, and ends that request if the message is
     /// its final response. Returns `None` if the client is not to see the message, because the
     /// request is abandoned or unknown, or not yet, because it is a write's result.
-    fn process_response(&mut self, frame: Frame, server: ServerId) -> Option<Response> {
+    fn process_response(&mut self, frame: Frame) -> Option<Response> {
         if frame.id == UNSOLICITED_ID {
             if ldap::is_notice_of_disconnection(frame.body()) {
                 return Some(Response::Notice(frame));
@@ -413,8 +430,9 @@ impl OwnConnection {
             let outcome = write.outcome(frame.body());
             let prepared = pending.prepared.take().map(|prepared| *prepared);
             let writes = &self.generation.writes;
+            let connection = self.transport.connection()?;
             if let Some(settlement) =
-                writes.finish(*write, outcome, &mut self.binds.writer, server, prepared)
+                writes.finish(*write, outcome, &mut self.binds.writer, connection, prepared)
             {
                 self.holds.hold_result(frame, settlement);
                 return None;

@@ -52,7 +52,13 @@ impl Client {
 
         match connection.next_response(now, cx) {
             Ok(None) => return Ok(false),
-            Ok(Some(Response::Other(response))) => self.stream.outbox.relay(&response),
+            Ok(Some(Response::Other(response))) => {
+                self.stream.outbox.relay(&response);
+                if connection.is_useless() {
+                    let failure = Failure::lost("the server is unavailable, and another is up");
+                    self.handle_own_connection_loss(&failure, None)?;
+                }
+            }
             Ok(Some(Response::Bind { response, claimed })) => {
                 self.finish_bind(&response, claimed, now)
             }

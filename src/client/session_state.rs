@@ -39,6 +39,11 @@ impl SessionState {
         !self.is_unknown && self.unfinished_ids.is_none() && self.open_paged_searches == 0
     }
 
+    /// Tells whether a paged search waits for its next page to be asked for.
+    pub fn has_paged_search(&self) -> bool {
+        self.open_paged_searches > 0
+    }
+
     /// Tells whether any request was given up before its final response.
     pub fn has_unfinished(&self) -> bool {
         self.unfinished_ids.is_some()

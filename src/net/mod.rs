@@ -16,7 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 pub use message_stream::MessageStream;
 pub use outbox::{Outbox, SentResponse};
-pub use race::first_success;
+pub use race::{ATTEMPT_DELAY, first_success};
 
 /// A connection of any kind: TCP or a Unix socket, with or without TLS.
 pub type Stream = Box<dyn Io>;

@@ -6,7 +6,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 /// How long one attempt gets before the next starts beside it (RFC 8305, 5).
-const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
+pub const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
 /// Starts `attempts` in their order, each once the one before has failed or is slow. Returns the
 /// first success, or else all the errors in the order in which they came. The caller sets the

@@ -258,14 +258,25 @@ fn verify_name(
         && let Some(certificate) = Certificate::parse(presented)
         && !certificate.has_alternative_names()
     {
-        let name = name.to_str();
-        let is_name = |common: String| common.eq_ignore_ascii_case(name.trim_end_matches('.'));
+        let is_name = |common: String| is_covered_by(name, &common);
         if certificate.common_name().is_some_and(is_name) {
             return Ok(());
         }
         return Err(CertificateError::NotValidForName.into());
     }
     verify_server_name(&ParsedCertificate::try_from(presented)?, name)
+}
+
+/// Tells whether `name` is the common name `common`, in which a leading `*` stands for one label.
+fn is_covered_by(name: &ServerName, common: &str) -> bool {
+    let text = name.to_str();
+    let text = text.trim_end_matches('.');
+    match (common.strip_prefix("*."), text.split_once('.')) {
+        (Some(domain), Some((_, parent))) if matches!(name, ServerName::DnsName(_)) => {
+            domain.contains('.') && domain.eq_ignore_ascii_case(parent)
+        }
+        _ => common.eq_ignore_ascii_case(text),
+    }
 }
 
 /// Returns the public key of a certificate that `rustls` cannot parse, and `None` for any other.

@@ -33,7 +33,8 @@ impl BindPool {
     /// Takes a connection for a bind. With `needs_login`, it is one on which the directory has
     /// accepted a bind that was not anonymous.
     pub fn take(&self, needs_login: bool) -> Option<Connection> {
-        self.idle.take(&self.servers, |connection| connection.has_login || !needs_login)
+        let server = self.servers.preferred_server();
+        self.idle.take(server.as_deref(), |connection| connection.has_login || !needs_login)
     }
 
     /// Closes the connections that have been idle for too long at `now`.

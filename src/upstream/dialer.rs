@@ -93,7 +93,9 @@ impl Dialer {
         requests: &[&[u8]],
     ) -> Result<Opened, Failure> {
         let mut untried = self.resolve(server, host, port).await?;
-        let mut deadline = Instant::now() + self.timeouts.timeout;
+        // The last address gets the whole timeout too.
+        let last_start = net::ATTEMPT_DELAY * untried.len().saturating_sub(1) as u32;
+        let mut deadline = Instant::now() + last_start + self.timeouts.timeout;
         let mut earlier_failure = None;
         loop {
             let connected = timeout_at(deadline, net::tcp::connect(&untried)).await;

@@ -5,6 +5,7 @@
 //! server offers, and [`Feed`] starts one and returns each response as a [`Frame`], a whole LDAP
 //! message. The caller, a `[[watch]]` task or `ttldap check`, interprets the responses.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use tokio::time::timeout;
@@ -29,6 +30,8 @@ const HEALTH_CHECK_ID: MessageId = FEED_ID + 1;
 pub struct Feed {
     /// The server that reports the changes.
     pub server: ServerId,
+    /// Which of its addresses the feed comes from.
+    pub address: Option<SocketAddr>,
     /// The RFC 4533 cookie for the state from which it reports, if there is one.
     pub first_cookie: Vec<u8>,
     stream: MessageStream,
@@ -84,11 +87,13 @@ impl Feed {
         }
 
         let server = connection.server;
+        let address = connection.address;
         let (mut stream, meter) = connection.into_parts();
         meter.count_request(op::SEARCH);
         stream.outbox.send(FEED_ID, &protocol.request(base, attributes, &cookie));
         Ok(Self {
             server,
+            address,
             first_cookie: cookie,
             stream,
             meter,

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Connection, Servers};
+use super::Connection;
+use super::server::Server;
 use crate::clock::Time;
 
 /// How many connections may stay idle for [`MAX_IDLE`]. The others are *surplus*.
@@ -45,22 +46,23 @@ impl IdleConnections {
     }
 
     /// Takes the most recently used connection that `will_do` and is still good: it leads to the
-    /// preferred server, is not too old, and is not known or suspected to have ended. Those that
-    /// are not good are closed on the way.
+    /// first address of `server`, is not too old, and is not known or suspected to have ended. Those
+    /// that are not good are closed on the way.
     pub fn take(
         &self,
-        servers: &Servers,
+        server: Option<&Server>,
         will_do: impl Fn(&Connection) -> bool,
     ) -> Option<Connection> {
-        let preferred = servers.preferred_server();
         loop {
             let mut state = self.0.lock();
             let position = state.stack.iter().rposition(|(connection, _)| will_do(connection))?;
             let (mut connection, idle_since) = state.stack.remove(position);
             drop(state);
 
-            let is_trusted = preferred.as_ref().is_some_and(|server| {
-                server.id == connection.server && idle_since > server.idle_distrusted_at.get()
+            let is_trusted = server.is_some_and(|server| {
+                server.id == connection.server
+                    && server.addresses.first() == connection.address
+                    && idle_since > server.idle_distrusted_at.get()
             });
             if !is_trusted || Time::now() >= connection.expires_at {
                 connection.close();

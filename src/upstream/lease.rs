@@ -38,6 +38,9 @@ pub struct Lease {
     pub(super) permit: Option<PoolPermit>,
     /// The time just before the lease's first request was sent to the directory.
     pub requested_at: Time,
+    /// The time of the oldest change that the server may not have had then, if requests have just
+    /// moved from one server to another.
+    pub may_lack_changes_since: Option<Time>,
 }
 
 impl Lease {

@@ -14,7 +14,8 @@ use tokio::time::timeout;
 use tracing::warn;
 
 use super::accepted_binds::AcceptedBinds;
-use super::{Connection, Failure, ServerId, Servers};
+use super::servers::Order;
+use super::{Connection, Failure, Servers};
 use crate::clock::{AtomicTime, Time};
 use crate::config;
 use crate::ldap::password_policy::PolicyRequest;
@@ -96,23 +97,28 @@ impl Login {
         }
     }
 
-    /// Connects to the first server that works and is not in `avoid`, and binds as this identity.
+    /// Connects to the first server that works, and binds as this identity.
     ///
     /// Returns [`Failure::Refused`] if the directory refuses an account's bind, or did so recently.
     /// A refused anonymous bind is not an error.
-    pub async fn connect(
+    pub async fn connect(&self, servers: &Servers) -> Result<Connection, Failure> {
+        self.connect_in_order(servers, Order::default()).await
+    }
+
+    /// Does the same as [`Self::connect`], and tries the servers in `order`.
+    pub(super) async fn connect_in_order(
         &self,
         servers: &Servers,
-        avoid: &[ServerId],
+        order: Order<'_>,
     ) -> Result<Connection, Failure> {
         match self {
             Self::Anonymous => {
                 // A server that refuses the bind may still answer searches, as it would a client's.
                 let (connection, _bind_response) =
-                    servers.connect_and_bind(build::ANONYMOUS_BIND, avoid).await?;
+                    servers.connect_and_bind(build::ANONYMOUS_BIND, order).await?;
                 Ok(connection)
             }
-            Self::Account(account) => account.connect(servers, avoid).await,
+            Self::Account(account) => account.connect(servers, order).await,
         }
     }
 }
@@ -143,14 +149,14 @@ impl Account {
         servers: &Servers,
     ) -> Result<Connection, Failure> {
         if Time::now() < self.accepted_at.get() + RECENT_ACCEPTANCE {
-            self.connect_and_bind(servers, &[]).await
+            self.connect_and_bind(servers, Order::default()).await
         } else {
-            self.connect(servers, &[]).await
+            self.connect(servers, Order::default()).await
         }
     }
 
     /// Connects and binds, one caller at a time, unless the password was recently refused.
-    async fn connect(&self, servers: &Servers, avoid: &[ServerId]) -> Result<Connection, Failure> {
+    async fn connect(&self, servers: &Servers, order: Order<'_>) -> Result<Connection, Failure> {
         self.fail_if_recently_refused()?;
         let locked = timeout(servers.timeouts.timeout, self.bind_lock.lock()).await;
         let _bind_guard =
@@ -158,18 +164,18 @@ impl Account {
         // Whoever held the lock may have been refused in the meantime.
         self.fail_if_recently_refused()?;
 
-        self.connect_and_bind(servers, avoid).await
+        self.connect_and_bind(servers, order).await
     }
 
     /// Connects and binds, and remembers the directory's response.
     async fn connect_and_bind(
         &self,
         servers: &Servers,
-        avoid: &[ServerId],
+        order: Order<'_>,
     ) -> Result<Connection, Failure> {
         let began = Time::now();
         let (mut connection, response) =
-            servers.connect_and_bind(&self.bind_request, avoid).await?;
+            servers.connect_and_bind(&self.bind_request, order).await?;
         self.note_response(Some(PolicyRequest::Absent), began, response.body());
         if ldap::has_code(response.body(), ResultCode::Success) {
             connection.has_login = true;
@@ -185,9 +191,13 @@ impl Account {
             Some(previous) => (previous.backoff * 2).min(MAX_BACKOFF),
             None => MIN_BACKOFF,
         };
+        let needs_tls = [ResultCode::StrongerAuthRequired, ResultCode::ConfidentialityRequired]
+            .into_iter()
+            .any(|code| ldap::has_code(response.body(), code));
+        let hint = if needs_tls { "use ldaps:// or starttls" } else { "check its password_file" };
         warn!(
             dn = self.dn, cause = %failure, next_try_in = ?backoff,
-            "a public account's searches are not cached; check its password_file"
+            "a public account's searches are not cached; {hint}"
         );
         *refusal = Some(Refusal { failure: failure.clone(), refused_at: Time::now(), backoff });
         Err(failure)

@@ -28,6 +28,7 @@ mod lease;
 mod login;
 mod parking;
 mod pool;
+mod replication;
 mod restart;
 mod server;
 mod servers;

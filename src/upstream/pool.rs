@@ -20,6 +20,7 @@ use tokio::time::timeout;
 use super::idle::{self, IdleConnections};
 use super::lease::ABANDON_TIMEOUT;
 use super::parking::Parking;
+use super::servers::Order;
 use super::{Account, Connection, Failure, Lease, Login, PoolPermit, ServerId, Servers};
 use crate::clock::Time;
 use crate::ldap::{self, Frame, ResultCode};
@@ -117,14 +118,17 @@ impl Pool {
         // The failure of each of those.
         let mut failures: Vec<Failure> = Vec::new();
         let mut may_try_other_address = true;
+        let server = self.servers.find_server_for_reads();
+        let first = server.as_ref().map(|server| server.id);
         // Only the first attempt may use an idle connection.
-        let mut idle_connection = self.idle.take(&self.servers, |_| true);
+        let mut idle_connection = self.idle.take(server.as_deref(), |_| true);
 
         loop {
             let was_idle = idle_connection.is_some();
+            let order = Order { first, avoid: &failed_servers };
             let connection = match idle_connection.take() {
                 Some(connection) => connection,
-                None => match Box::pin(self.login.connect(&self.servers, &failed_servers)).await {
+                None => match Box::pin(self.login.connect_in_order(&self.servers, order)).await {
                     Ok(connection) => connection,
                     Err(failure) => return Err(failures.pop().unwrap_or(failure)),
                 },
@@ -134,6 +138,7 @@ impl Pool {
                 connection: Some(connection),
                 permit: permit.take(),
                 requested_at: Time::now(),
+                may_lack_changes_since: None,
             };
 
             let failure = match self.first_response(&mut lease, request, &failed_servers).await {
@@ -143,6 +148,8 @@ impl Pool {
                             self.servers.note_declined_search(server, failure);
                         }
                     }
+                    lease.may_lack_changes_since =
+                        self.servers.note_answer(&lease, lease.requested_at);
                     return Ok((lease, response));
                 }
                 Err(failure) => failure,
@@ -212,7 +219,7 @@ impl Pool {
 
     /// Opens a connection that is bound as the pool's identity, but is no part of the pool.
     pub async fn connect(&self) -> Result<Connection, Failure> {
-        self.login.connect(&self.servers, &[]).await
+        self.login.connect(&self.servers).await
     }
 
     /// Takes over a client's `connection`, or closes it if enough are idle. It must be bound as the
@@ -224,7 +231,8 @@ impl Pool {
 
     /// Takes an idle connection out of the pool, to become a client's own.
     pub fn hand_over_idle(&self) -> Option<Connection> {
-        self.idle.take(&self.servers, |connection| !connection.has_abandoned())
+        let server = self.servers.preferred_server();
+        self.idle.take(server.as_deref(), |connection| !connection.has_abandoned())
     }
 
     /// Does the same as [`Self::hand_over_idle`], and opens a connection if none is idle.

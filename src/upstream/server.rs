@@ -151,7 +151,7 @@ impl Server {
         state.cause_of_demotion = format!("it failed a {request}: {failure}");
         warn!(
             url = %self.endpoint, cause = %failure, ?period,
-            "upstream failed a {request}, so any other is preferred"
+            "upstream failed a {request}, so any other that is up is preferred"
         );
     }
 }

@@ -152,6 +152,14 @@ fn a_self_signed_certificate_works_as_ca_file_under_its_own_name() {
     assert_refused(&slapd, &trust(&bare), &["no subjectAltName", "tls_name = \"localhost\""]);
     let url = format!("ldaps://localhost:{}", slapd.tls_port);
     Proxy::start(&[&url], &trust(&bare)).client().succeed(&lookup("ann"));
+
+    let wildcard = openssl.self_signed("*.example.org", EC);
+    let slapd = slapd_with(&wildcard, "");
+    let named = |name: &str| format!("{}tls_name = '{name}'", trust(&wildcard));
+    assert_trusted(&slapd, &named("dc.example.org"));
+    for name in ["example.org", "a.dc.example.org"] {
+        assert_refused(&slapd, &named(name), &["wrong name"]);
+    }
 }
 
 #[test]

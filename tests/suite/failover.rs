@@ -211,22 +211,68 @@ fn a_second_52_in_a_row_that_cannot_be_repeated_elsewhere_moves_the_requests_aft
     assert_eq!(site.ann(), "second");
 }
 
-/// The test plays the part of replication.
 #[test]
-fn the_old_state_is_not_kept_after_a_write_on_a_server_that_searches_have_left() {
-    let (first, second) = (Slapd::start(), second_server(""));
-    let tap = Tap::start(first.port);
-    let proxy =
-        Proxy::start(&[&tap.url(), &second.url()], &format!("timeout = 3\n{LONG_LIFETIMES}"));
-    let mut writer = proxy.admin();
-    tap.inject("bob", 1, Fault::unavailable(0x61));
-    assert_eq!(proxy.client().ask(&bind(BOB, PASSWORD)).code(), 52);
+fn a_connection_that_gets_52_from_a_demoted_server_is_given_up() {
+    let second = second_server("");
+    let site = site_with(&second, "");
+    let unknown = lookup("ann").control("1.2.3.4", false, None);
+    let (mut public, mut user) = (site.proxy.client(), site.proxy.admin());
+    public.succeed(&unknown);
 
-    let write = replace(ANN, "sn", &["written"]);
-    writer.succeed(&write);
-    assert_eq!(source(proxy.client()), "second");
-    second.admin().succeed(&write);
-    eventually("the write is seen", || source(proxy.client()) == "written");
+    site.tap.inject("ann", usize::MAX, Fault::unavailable(0x65));
+    assert_eq!([(); 2].map(|()| public.ask(&unknown).code()), [52; 2]);
+    assert_eq!(public.succeed(&unknown).values("sn"), ["second"]);
+    assert_eq!(user.ask(&unknown).code(), 52);
+    assert_eq!(user.notice().code(), 52);
+}
+
+#[test]
+fn a_server_that_hangs_up_on_a_clients_own_search_gets_a_health_check() {
+    let (first, second) = (Slapd::start(), second_server(""));
+    let forwarder = Cable::to(first.port);
+    let urls = [&format!("ldap://127.0.0.1:{}", forwarder.port), &second.url()];
+    let proxy = Proxy::start(&urls.map(String::as_str), "");
+    forwarder.set_plugged(false);
+
+    let unknown = lookup("ann").control("1.2.3.4", false, None);
+    assert_eq!(proxy.client().ask(&unknown).code(), 52);
+    proxy.await_log("upstream is down", 1);
+    assert_eq!(proxy.client().succeed(&unknown).values("sn"), ["second"]);
+}
+
+#[test]
+fn a_server_that_cuts_off_two_answers_in_a_row_is_left() {
+    let second = second_server("");
+    let site = site_with(&second, "");
+    site.tap.inject("people", usize::MAX, Fault::CutAfter(1));
+    assert_eq!([(); 3].map(|()| site.ask(&lookup("*")).code()), [52, 52, 0]);
+}
+
+#[test]
+fn the_next_page_of_a_search_whose_own_connection_was_lost_gets_52() {
+    let second = second_server("");
+    let mut site = site_with(&second, "");
+    let mut client = site.proxy.client();
+    let unknown = || lookup("*").control("1.2.3.4", false, None);
+    let cookie = client.succeed(&unknown().page(1, b"")).cookie();
+
+    site.slapd.kill();
+    site.tap.cut_all();
+    site.proxy.await_log("own upstream connection failed", 1);
+    assert_eq!(client.ask(&unknown().page(1, &cookie)).code(), 52);
+
+    // This search then finds the first server down.
+    site.ann();
+    assert!(client.pages(&unknown(), 1).iter().all(|page| page.code() == 0));
+}
+
+/// The bind must end long before `bind_timeout`, or the client loses patience.
+#[test]
+fn a_bind_does_not_go_on_waiting_for_a_server_that_is_found_to_be_down() {
+    let (first, second) = (Slapd::start(), second_server(""));
+    let proxy = Proxy::start(&[&first.url(), &second.url()], "timeout = 1\nbind_timeout = '1h'");
+    first.set_frozen(true);
+    assert_eq!([(); 2].map(|()| proxy.client().ask(&bind(BOB, PASSWORD)).code()), [52, 0]);
 }
 
 #[test]
@@ -339,6 +385,25 @@ fn every_address_of_a_name_is_tried() {
             assert_eq!(source(proxy.client().bound_as(BOB)), "old", "{fault}");
         }
     }
+}
+
+/// An address that is new to the name comes after those that it had.
+#[test]
+fn the_last_of_many_addresses_is_reached_though_the_others_take_longer_than_the_timeout() {
+    let (slapd, port) = (Slapd::start(), free_port());
+    let records_up_to = |last: u8| -> Vec<_> {
+        (2..=last).map(|it| format!("host-record=dc.example.org,127.0.0.{it}")).collect()
+    };
+    let address = |number: u8| format!("127.0.0.{number}:{port}");
+    let _silent: Vec<_> = (2..=7).map(|it| drop_connection_attempts(&address(it))).collect();
+    let _working = Tap::at(&address(8), slapd.port);
+
+    let mut dns = Dns::start(&records_up_to(7));
+    let url = format!("ldap://dc.example.org:{port}");
+    let proxy = Proxy::start(&[&url], &(dns.setting() + "timeout = 1"));
+    assert_eq!(proxy.client().ask(&lookup("ann")).code(), 52);
+    dns.serve(&records_up_to(8));
+    eventually("the last is reached", || proxy.client().ask(&lookup("ann")).code() == 0);
 }
 
 /// Has the kernel ignore connections to `address`, as it does while a listener's queue is full.

@@ -43,6 +43,7 @@ mod read_ttl;
 mod refresh;
 mod relay;
 mod reload;
+mod replication;
 mod restarts;
 mod rights;
 mod routes;

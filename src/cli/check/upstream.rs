@@ -165,7 +165,7 @@ impl<'a> ServerCheck<'a> {
             Some(account) => Login::of(account),
             None => Login::Anonymous,
         };
-        login.connect(&self.servers, &[]).await
+        login.connect(&self.servers).await
     }
 
     /// Reports whether connections to `url` use TLS. `connection` is the first, and has succeeded,

@@ -10,6 +10,7 @@ use tokio::time::timeout;
 use super::change::{Absence, EntryChange, EntryState, Event, Presence, Selector, Values, resolve};
 use super::observations::Observations;
 use super::schema::{Attribute, AttributeId, Role, Schema, account_search, is_account};
+use crate::cache::Partition;
 use crate::clock::Time;
 use crate::ldap::build::SearchBuilder;
 use crate::ldap::{self, Dn, Entry, NO_ATTRIBUTES, ResultCode, filter};
@@ -56,6 +57,8 @@ pub struct ReadEntry {
     /// Each attribute whose values name other entries, with those values. They are absent if the
     /// server has sent only some.
     pub links: Vec<(Attribute, Option<Vec<Vec<u8>>>)>,
+    /// The entry as it was sent to each identity that has a view.
+    pub bodies: Vec<(Partition, Vec<u8>)>,
 }
 
 /// How much is wanted of an entry.
@@ -92,7 +95,7 @@ impl EntryReader<'_> {
                 break;
             }
 
-            let bodies = self.search(identity, &request).await?;
+            let mut bodies = self.search(identity, &request).await?;
             let mut entries = bodies.iter().filter_map(|body| Entry::parse(body).ok());
             let Some(entry) = entries.next() else { continue };
 
@@ -102,6 +105,7 @@ impl EntryReader<'_> {
                 found.has_children = true;
             } else {
                 found.add_view(identity, &entry, self.schema);
+                found.bodies.push((identity.partition, bodies.swap_remove(0)));
             }
         }
         Ok(found)

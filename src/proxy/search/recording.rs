@@ -195,8 +195,8 @@ impl<'a> Recording<'a> {
 
     /// Stores the answer, and gives it to the fleet (the proxies that share one Redis) and to the
     /// searches that wait, unless the recording has stopped. `requested_at` is when the request
-    /// went upstream.
-    pub fn finish(&mut self, requested_at: Time) {
+    /// went upstream, to a server that `may_lack_changes_since` an earlier time.
+    pub fn finish(&mut self, requested_at: Time, may_lack_changes_since: Option<Time>) {
         self.stop_if_lifetime_is_zero();
         let Ok(recorded) = &mut self.recorded else { return };
 
@@ -210,13 +210,14 @@ impl<'a> Recording<'a> {
         };
         let Recorder { cache, fleet_cache, shared_fetches, .. } = self.recorder;
         let answer = Arc::new(cache.apply_rules(self.plan, content, None));
+        cache.invalidation_table.check_from(&answer, may_lack_changes_since);
         if let Some(earlier) = &self.earlier {
             answer.inherit_idle_refreshes(earlier);
         }
 
         cache.insert(self.plan, &answer);
         fleet_cache.put(self.plan, &answer);
-        if self.lifetimes.entry_count == 1 {
+        if self.lifetimes.entry_count == 1 && !cache.is_invalidated(&answer) {
             self.propagate(&answer);
         }
 

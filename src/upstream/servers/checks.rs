@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Servers, Source};
+use super::{Order, Servers, Source};
 use crate::clock::Time;
 use crate::ldap::build;
 use crate::upstream::Failure;
@@ -56,7 +56,7 @@ impl Servers {
             let servers = Arc::clone(self);
             tokio::spawn(async move {
                 // With an attempt that does nothing, this checks the servers until one is up.
-                let _ = servers.try_in_order(&[], |_| async { Ok(()) }).await;
+                let _ = servers.try_in_order(Order::default(), |_| async { Ok(()) }).await;
                 drop(recovery_guard);
             });
         }

@@ -7,11 +7,13 @@
 //!
 //! - `checks.rs` makes the health checks, and keeps the SRV records current.
 //! - `reports.rs` takes note of requests that were slow or have failed.
+//! - `sources.rs` has searches follow a write to its server.
 //! - `anonymous_bind.rs` remembers how the directory treats an anonymous bind.
 
 mod anonymous_bind;
 mod checks;
 mod reports;
+mod sources;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -22,6 +24,7 @@ use tokio::sync::Semaphore;
 
 use super::dialer::Dialer;
 use super::discovery::{self, Discovery};
+use super::replication::Replication;
 use super::server::{NO_SERVER, Server};
 use super::timeouts::Timeouts;
 use super::{Connection, Failure, ServerId};
@@ -48,8 +51,18 @@ pub struct Servers {
     /// servers. Callers wait for the lock to learn that the task has ended.
     recovery_lock: Arc<tokio::sync::Mutex<()>>,
     anonymous_bind: Mutex<AnonymousBind>,
-    /// The server whose last result, of those given to [`Self::note_result`], was `unavailable`.
-    last_unavailable: AtomicU64,
+    /// The server that has failed its last request, of those that could not go to another.
+    last_failed: AtomicU64,
+    replication: Mutex<Replication>,
+}
+
+/// How one attempt to connect departs from the usual order of the servers.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Order<'a> {
+    /// The server to try before all others, unless it is down.
+    pub first: Option<ServerId>,
+    /// The servers not to try.
+    pub avoid: &'a [ServerId],
 }
 
 /// What one of `upstream.urls` stands for.
@@ -81,14 +94,18 @@ impl Servers {
             dialer: Dialer::new(config, traffic)?,
             recovery_lock: Arc::default(),
             anonymous_bind: Mutex::default(),
-            last_unavailable: AtomicU64::new(NO_SERVER),
+            last_failed: AtomicU64::new(NO_SERVER),
+            replication: Mutex::new(Replication::new(settings.timeout)),
         };
         servers.update_list();
         Ok(servers)
     }
 
-    /// Takes over what `earlier`, which a reload is replacing, has found in DNS.
+    /// Takes over what `earlier`, which a reload is replacing, has found in DNS, and where
+    /// its answers came from.
     pub fn inherit(&self, earlier: &Self) {
+        self.replication.lock().inherit(&earlier.replication.lock());
+
         for discovery in self.discoveries() {
             if let Some(same) = earlier.discoveries().find(|it| it.srv == discovery.srv) {
                 discovery.inherit(same);
@@ -117,7 +134,7 @@ impl Servers {
     /// Connects to the first server that works, for use as a client's own connection.
     pub async fn connect(&self) -> Result<Connection, Failure> {
         let open = |server: Arc<Server>| async move { self.dialer.open(&server, &[]).await };
-        let (connection, _) = self.try_in_order(&[], open).await?;
+        let (connection, _) = self.try_in_order(Order::default(), open).await?;
         Ok(connection)
     }
 
@@ -125,20 +142,20 @@ impl Servers {
     /// returned even if the server refuses the bind.
     pub async fn connect_anonymously(&self) -> Result<Connection, Failure> {
         let (connection, _bind_response) =
-            self.connect_and_bind(build::ANONYMOUS_BIND, &[]).await?;
+            self.connect_and_bind(build::ANONYMOUS_BIND, Order::default()).await?;
         Ok(connection)
     }
 
-    /// Connects to the first server that works and is not in `avoid`, and sends `bind_request`.
+    /// Connects to the first server in `order` that works, and sends `bind_request`.
     /// Returns the connection and the bind's response, which may be a refusal.
     pub(super) async fn connect_and_bind(
         &self,
         bind_request: &[u8],
-        avoid: &[ServerId],
+        order: Order<'_>,
     ) -> Result<(Connection, Frame), Failure> {
         let open =
             |server: Arc<Server>| async move { self.open_and_bind(&server, &[bind_request]).await };
-        self.try_in_order(avoid, open).await
+        self.try_in_order(order, open).await
     }
 
     /// Returns the server that new requests go to, if any is up.
@@ -181,22 +198,22 @@ impl Servers {
         self.list.read().iter().any(|server| !tried.contains(&server.id))
     }
 
-    /// Runs `attempt` on one server after another, except those in `avoid`, and returns the first
+    /// Runs `attempt` on one server after another, as `order` says, and returns the first
     /// success or else [`Failure::Unreachable`].
     ///
     /// The servers that are up come first, in order of preference. Each of the others must pass a
     /// health check before it is tried. A server on which `attempt` fails is marked down.
     async fn try_in_order<T, F: Future<Output = Result<T, Failure>>>(
         &self,
-        avoid: &[ServerId],
+        order: Order<'_>,
         attempt: impl Fn(Arc<Server>) -> F,
     ) -> Result<T, Failure> {
         let waiting_since = Time::now();
-        let mut tried = avoid.to_vec();
+        let mut tried = order.avoid.to_vec();
         let mut last_failure = Failure::lost("no upstream is up");
         // SRV records may list new servers meanwhile, so the loop needs a bound of its own.
         for _ in 0..self.sources.len() * discovery::MAX_SERVERS {
-            let Some(server) = self.best_except(&tried).await else { break };
+            let Some(server) = self.best_in(Order { avoid: &tried, ..order }).await else { break };
             if server.is_up() || self.try_to_restore(&server, waiting_since).await {
                 match attempt(Arc::clone(&server)).await {
                     Ok(value) => return Ok(value),
@@ -211,10 +228,10 @@ impl Servers {
         Err(Failure::Unreachable(Box::new(last_failure)))
     }
 
-    /// Returns the best server that is not in `tried`. It waits for the first lookup of each name
+    /// Returns the best server in `order`. It waits for the first lookup of each name
     /// with SRV records, unless an earlier URL has such a server that is up.
-    async fn best_except(&self, tried: &[ServerId]) -> Option<Arc<Server>> {
-        let is_untried = |server: &&Arc<Server>| !tried.contains(&server.id);
+    async fn best_in(&self, order: Order<'_>) -> Option<Arc<Server>> {
+        let is_untried = |server: &&Arc<Server>| !order.avoid.contains(&server.id);
         for source in &self.sources {
             if let Source::Discovered(discovery) = source {
                 discovery.has_settled.cancelled().await;
@@ -223,7 +240,12 @@ impl Servers {
                 break;
             }
         }
-        self.list.read().iter().filter(is_untried).min_by_key(|server| server.rank()).cloned()
+
+        let rank = |server: &&Arc<Server>| {
+            let is_first = order.first == Some(server.id) && !server.is_down();
+            (!is_first, server.rank())
+        };
+        self.list.read().iter().filter(is_untried).min_by_key(rank).cloned()
     }
 
     /// Opens a connection to one server and sends `requests`, of which the first is a bind. Returns

@@ -15,8 +15,8 @@ use crate::ldap::{self, ResultCode};
 use crate::upstream::server::{NO_SERVER, Server};
 use crate::upstream::{Connection, Failure, ServerId, demotion};
 
-/// For how long a health check that has passed spares a server another after a 52, which clients
-/// may be able to bring about at will.
+/// For how long a health check that has passed spares a server another, after a failure that
+/// clients may be able to bring about at will.
 const RECENT_CHECK: Duration = Duration::from_secs(1);
 
 impl Servers {
@@ -78,26 +78,46 @@ impl Servers {
         }
     }
 
-    /// Notes the final `response` to a request that cannot go to another server any more. If two in
-    /// a row say `unavailable`, later requests do. One alone may be the request's fault, and a move
-    /// exposes clients to the lag of replication.
+    /// Notes the final `response` to a request that cannot go to another server any more.
     pub fn note_result(self: &Arc<Self>, connection: &Connection, response: &[u8]) {
-        let is_second = self.last_unavailable.load(Ordering::Relaxed) == connection.server;
-        let is_unavailable = ldap::has_code(response, ResultCode::Unavailable);
-        if is_second {
-            self.last_unavailable.store(NO_SERVER, Ordering::Relaxed);
-        } else if is_unavailable {
-            self.last_unavailable.store(connection.server, Ordering::Relaxed);
+        if ldap::has_code(response, ResultCode::Unavailable)
+            && let Some(failure) = Failure::if_declined(response)
+        {
+            self.note_failed_request(connection, &failure);
+        } else if self.last_failed.load(Ordering::Relaxed) == connection.server {
+            self.last_failed.store(NO_SERVER, Ordering::Relaxed);
+        }
+    }
+
+    /// Notes that such a request has got `unavailable` or was cut off. After two in a row, later
+    /// requests go to another server. One alone may be the request's fault, and a move exposes
+    /// clients to the lag of replication.
+    pub fn note_failed_request(self: &Arc<Self>, connection: &Connection, failure: &Failure) {
+        if self.last_failed.swap(connection.server, Ordering::Relaxed) != connection.server {
+            return;
         }
 
-        if is_unavailable
-            && is_second
-            && let Some(failure) = Failure::if_declined(response)
-            && let Some(server) = self.find(connection.server)
-            && self.demote(&server, connection, "request", &failure)
+        self.last_failed.store(NO_SERVER, Ordering::Relaxed);
+        if let Some(server) = self.find(connection.server)
+            && self.demote(&server, connection, "request", failure)
         {
-            self.check_in_background(server.id, Time::now() - RECENT_CHECK);
+            self.check_unless_recent(connection);
         }
+    }
+
+    /// Has the server of `connection` checked, after a failure that a client may have caused. That
+    /// is of use only if requests could go to another server or address.
+    pub fn check_unless_recent(self: &Arc<Self>, connection: &Connection) {
+        let id = connection.server;
+        let has_other_address = self.find(id).is_some_and(|it| it.addresses.known().len() > 1);
+        if has_other_address || self.has_other_than(&[id]) {
+            self.check_in_background(id, Time::now() - RECENT_CHECK);
+        }
+    }
+
+    /// Returns whether the server of `connection` is down, while another is up.
+    pub fn has_given_up_on(&self, connection: &Connection) -> bool {
+        self.find(connection.server).is_some_and(|it| it.is_down()) && self.preferred().is_some()
     }
 
     /// Demotes the `server` of `connection`, on which a `request` of this kind has been lost.
@@ -117,9 +137,9 @@ impl Servers {
         true
     }
 
-    /// Returns whether a client's next bind had better not use `connection`, because its server or
-    /// its address has failed binds or has left the SRV records, and new connections go elsewhere.
-    pub fn has_better_for_binds(&self, connection: &Connection) -> bool {
+    /// Returns whether a client had better leave `connection`, because its server or its address
+    /// has failed requests or has left the SRV records, and new connections go elsewhere.
+    pub fn has_better_than(&self, connection: &Connection) -> bool {
         let Some(server) = self.find(connection.server) else { return self.preferred().is_some() };
         let has_failed = server.is_demoted() || !server.is_up();
         let is_elsewhere = self.preferred().is_some_and(|preferred| preferred != server.id)
@@ -133,6 +153,7 @@ impl Servers {
         id: ServerId,
         failure: &Failure,
     ) {
+        self.replication.lock().forget_write_on(id);
         if let Some(server) = self.find(id) {
             server.demote(demotion::AFTER_REPEATED_SEARCH, "search", failure);
             self.check_in_background(id, Time::now());
@@ -144,10 +165,6 @@ impl Servers {
     pub(in crate::upstream) fn leave_address(&self, connection: &Connection) -> bool {
         let Some(server) = self.find(connection.server) else { return false };
 
-        let has_other = connection.address.is_some_and(|it| server.addresses.avoid(it));
-        if has_other {
-            server.idle_distrusted_at.advance(Time::now());
-        }
-        has_other
+        connection.address.is_some_and(|it| server.addresses.avoid(it))
     }
 }

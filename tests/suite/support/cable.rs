@@ -2,6 +2,7 @@
 //! reach. It copies bytes without reading them, so it serves for Redis as well as for LDAP.
 
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicU16, Ordering};
 use std::sync::{Arc, Mutex};
 use std::{io, thread};
 
@@ -12,6 +13,7 @@ pub struct Cable {
     /// The sockets on both sides of every relayed connection, or `None` while the relay is
     /// disconnected.
     sockets: Arc<Mutex<Option<Vec<TcpStream>>>>,
+    server_port: Arc<AtomicU16>,
 }
 
 impl Cable {
@@ -26,12 +28,16 @@ impl Cable {
         let port = listener.local_addr().unwrap().port();
         let sockets = Arc::new(Mutex::new(Some(Vec::new())));
 
+        let server_port = Arc::new(AtomicU16::new(server_port));
+
+        let target = Arc::clone(&server_port);
         let weak_sockets = Arc::downgrade(&sockets);
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let Some(sockets) = weak_sockets.upgrade() else { return };
                 if let Some(open) = &mut *sockets.lock().unwrap() {
-                    let server = TcpStream::connect(("127.0.0.1", server_port)).unwrap();
+                    let server =
+                        TcpStream::connect(("127.0.0.1", target.load(Ordering::SeqCst))).unwrap();
                     copy_in_background(&client, &server);
                     copy_in_background(&server, &client);
                     open.extend([client, server]);
@@ -39,7 +45,12 @@ impl Cable {
             }
         });
 
-        Self { port, sockets }
+        Self { port, sockets, server_port }
+    }
+
+    /// Sends new connections to the server on this port, as a load balancer may.
+    pub fn redirect(&self, server_port: u16) {
+        self.server_port.store(server_port, Ordering::SeqCst);
     }
 
     /// Connects or disconnects the relay. Either closes the connections that are open. While the

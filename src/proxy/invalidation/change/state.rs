@@ -128,6 +128,12 @@ impl EntryState {
         }
     }
 
+    /// Drops all that was noted of the values of `attribute`, and of its absence.
+    pub fn forget(&mut self, attribute: AttributeId) {
+        self.attributes.retain(|(id, _)| *id != attribute);
+        self.absences.retain(|absence| absence.attribute != attribute);
+    }
+
     /// Returns the values of `attribute`, if the entry is known to have it.
     pub fn values(&self, attribute: AttributeId) -> Option<&Values> {
         let index = self.attributes.binary_search_by_key(&attribute, |(id, _)| *id).ok()?;

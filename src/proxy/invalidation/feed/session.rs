@@ -233,6 +233,7 @@ impl<'a> Session<'a> {
         let reading = reader.read(source.protocol.report(body)).await;
         let needs_catch_up = reading.needs_catch_up;
 
+        source.watch.servers.note_source(self.feed.address);
         source.apply(reading, listing, identify(body));
 
         if let Some(cookie) = feed::cookie(body) {

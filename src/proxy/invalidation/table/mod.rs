@@ -148,6 +148,16 @@ impl InvalidationTable {
         valid_at != change_count && self.check(answer, valid_at, change_count)
     }
 
+    /// Invalidates a new `answer` if a change from the time `since` on can have altered it. That is
+    /// earlier than its request, for an answer from a server that may lag behind another.
+    pub fn check_from(&self, answer: &Answer, since: Option<Time>) {
+        let Some(time) = since else { return };
+        if let Some(note) = self.find_change(answer, Position { number: 0, time }) {
+            answer.tags.valid_at_change_count.store(INVALIDATED, Ordering::Relaxed);
+            self.drops.insert(&answer.key, note);
+        }
+    }
+
     /// Returns what last invalidated an answer for `key`, if that is remembered.
     pub fn last_drop(&self, key: &[u8]) -> Option<Arc<Note>> {
         self.drops.get(key)

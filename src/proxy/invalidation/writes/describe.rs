@@ -3,9 +3,11 @@
 //! The request says what was asked. Reading the entry back adds its other values, what the server
 //! has made of the request, and what each public identity may see of it now.
 
+use super::read_back::forget_unconfirmed;
 use super::request::{
     Modification, Operation, PasswordOwner, Write, WrittenEntry, has_definition_class,
 };
+use crate::cache::Partition;
 use crate::ldap::ModificationKind;
 use crate::metrics::WideCause;
 use crate::proxy::invalidation::change::{
@@ -27,6 +29,17 @@ pub type EntryBefore = Option<ReadEntry>;
 
 /// A change, or the reason why only its extent can be given.
 type Description = Result<Change, WideCause>;
+
+/// What the read of a modified entry has shown, besides its state.
+#[derive(Default)]
+struct ReadBack {
+    /// Its role, if that is known.
+    role: Option<Role>,
+    /// The name of its managed entry, if it has one.
+    managed: Option<Vec<u8>>,
+    /// The entry as it was sent to each identity that has a view.
+    bodies: Vec<(Partition, Vec<u8>)>,
+}
 
 /// Describes one write.
 pub struct Describer<'a> {
@@ -82,6 +95,7 @@ impl Describer<'_> {
         // Without the directory's answer, it may have added or generated any values.
         let read = self.reader.read(&entry.text, Depth::EachView).await;
         let read = read.map_err(|NoAnswer| WideCause::UnreadableEntry)?;
+        let was_found = read.is_some();
         let ReadEntry { mut state, links, .. } = read.unwrap_or_default();
         refuse_managed_entry(&state, schema)?;
 
@@ -99,9 +113,15 @@ impl Describer<'_> {
         }
 
         let mut effects = Effects::new(schema);
-        let mut change = self.appearance(entry, state).await;
-        self.reader.rule_out_untested(&mut change);
-        effects.add_own(change);
+        if was_found {
+            let mut change = self.appearance(entry, state).await;
+            self.reader.rule_out_untested(&mut change);
+            effects.add_own(change);
+        } else {
+            // The read may have reached a server that lags, whose answers would prove no absence.
+            let change = EntryChange::new(Subject::of(&entry.dn), Event::Replaced);
+            effects.add_own(EntryChange { state: Some(state), ..change });
+        }
 
         let name = name_hash(&entry.dn);
         self.follow_modified_links(&mut effects, name, attributes).await;
@@ -146,7 +166,7 @@ impl Describer<'_> {
             change.changes.push((Selector::Stamps, Delta::ANY));
         } else {
             change.changes.extend(changes_of_any_modify());
-            let (role, managed) = self.read_back(entry, &mut change).await?;
+            let ReadBack { role, managed, bodies } = self.read_back(entry, &mut change).await?;
             if role.is_none() {
                 effects.add_template_effects(attributes.iter().copied());
             }
@@ -159,6 +179,9 @@ impl Describer<'_> {
                 effects.add_any_membership();
             }
             self.reader.ask_about_unseen(&entry.text, &mut change).await;
+            if let Some(state) = &mut change.state {
+                forget_unconfirmed(state, &bodies, modifications, schema);
+            }
             self.add_managed_entry(&mut effects, managed).await?;
         }
         effects.add_own(change);
@@ -221,16 +244,15 @@ impl Describer<'_> {
         Ok(effects.into_change(Extent::Entry(entry.dn.clone()), describe(action, &entry.text)))
     }
 
-    /// Adds what can be read of a modified `entry` to its `change`. Returns its role, if that is
-    /// known, and the name of its managed entry, if it has one.
+    /// Adds what can be read of a modified `entry` to its `change`.
     async fn read_back(
         &self,
         entry: &WrittenEntry,
         change: &mut EntryChange,
-    ) -> Result<(Option<Role>, Option<Vec<u8>>), WideCause> {
+    ) -> Result<ReadBack, WideCause> {
         change.may_alter_access = true;
         let Ok(Some(read)) = self.reader.read(&entry.text, Depth::EachView).await else {
-            return Ok((None, None));
+            return Ok(ReadBack::default());
         };
         if read.role == Some(Role::Definition) {
             return Err(WideCause::Definition);
@@ -244,7 +266,7 @@ impl Describer<'_> {
         {
             return Err(WideCause::Definition);
         }
-        let ReadEntry { mut state, role, links, .. } = read;
+        let ReadEntry { mut state, role, links, bodies, .. } = read;
 
         // An access rule may hide single values.
         for (selector, delta) in &change.changes {
@@ -258,7 +280,7 @@ impl Describer<'_> {
 
         let managed_id = self.schema().attribute(MANAGED_ENTRY).id;
         let managed = links.into_iter().find(|(attribute, _)| attribute.id == managed_id);
-        Ok((role, managed.and_then(|(_, names)| names?.pop())))
+        Ok(ReadBack { role, managed: managed.and_then(|(_, names)| names?.pop()), bodies })
     }
 
     /// Adds that the `managed` entry, if there is one, may have changed in any way.

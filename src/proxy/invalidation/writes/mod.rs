@@ -10,13 +10,13 @@ mod describe;
 mod outcome;
 mod writers;
 
+mod read_back;
 mod request;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinHandle;
-use tokio::time::sleep;
 
 use super::change::{Change, Unproven};
 use super::hash::name_hash;
@@ -25,15 +25,12 @@ use super::reader::{Depth, READ_TIMEOUT};
 use crate::ldap::{self, Dn, ResultCode};
 use crate::metrics::WideCause;
 use crate::proxy::partitions::Partitions;
-use crate::upstream::{ServerId, Servers};
+use crate::upstream::{Connection, Servers};
 use describe::{Describer, EntryBefore};
 pub use outcome::WriteOutcome;
 use request::{Operation, PasswordOwner};
 pub use request::{Write, is_empty_modify_in_transaction};
 pub use writers::{Writer, Writers};
-
-/// How long replication takes at most while all is well.
-const USUAL_LAG: Duration = Duration::from_secs(1);
 
 /// Decides from a write's outcome and its sender how much to invalidate.
 pub struct WriteInvalidator {
@@ -74,7 +71,7 @@ impl WriteInvalidator {
         }
 
         let dn = target.text.clone();
-        let server = self.servers.preferred()?;
+        let server = self.servers.server_for_reads()?;
         let invalidator = Arc::clone(&self.invalidator);
         let partitions = Arc::clone(&self.partitions);
         let writers = Arc::clone(&self.writers);
@@ -94,14 +91,14 @@ impl WriteInvalidator {
         }))
     }
 
-    /// Invalidates for a write that has ended on `server`. The client must not hear of that until
+    /// Invalidates for a write that has ended on `connection`. The client must not hear of that until
     /// the settlement is done, if there is one.
     pub fn finish(
         &self,
         write: Write,
         outcome: WriteOutcome,
         writer: &mut Writer,
-        server: ServerId,
+        connection: &Connection,
         prepared: Option<Prepared>,
     ) -> Option<Settlement> {
         if outcome != WriteOutcome::Applied {
@@ -109,12 +106,13 @@ impl WriteInvalidator {
             return None;
         }
         self.writers.accept(writer);
+        self.servers.note_write(connection);
 
         let invalidator = Arc::clone(&self.invalidator);
         let pending = PendingWrite { invalidator, write, is_settled: false };
         let partitions = Arc::clone(&self.partitions);
         let writer_dn = writer.name().map(Vec::from);
-        let servers = Arc::clone(&self.servers);
+        let server = connection.server;
         Some(self.invalidator.tasks.spawn(async move {
             let PendingWrite { invalidator, write, .. } = &pending;
             let schema = invalidator.recent_schema(READ_TIMEOUT).await;
@@ -122,16 +120,7 @@ impl WriteInvalidator {
             let describer = Describer { reader: invalidator.reader(&schema, &partitions, server) };
             let before = prepared.map(|Prepared(before)| before);
             let change = describer.describe(write, before, writer_dn.as_deref()).await;
-            let invalidator = Arc::clone(invalidator);
             pending.settle(&change);
-
-            if servers.preferred().is_some_and(|preferred| preferred != server) {
-                tokio::spawn(repeat_after_replication(
-                    invalidator,
-                    change,
-                    servers.timeouts.timeout,
-                ));
-            }
         }))
     }
 
@@ -189,7 +178,7 @@ impl WriteInvalidator {
     /// Invalidates for a failed bind whose `name` is no DN, once the directory has said which entry
     /// that is. The client does not wait, so it cannot tell from the delay whether there is one.
     fn look_up_failed_bind(&self, name: Vec<u8>) {
-        let Some(server) = self.servers.preferred() else { return };
+        let Some(server) = self.servers.server_for_reads() else { return };
         let Some(place) = self.writers.queue_failed_bind() else { return };
 
         let invalidator = Arc::clone(&self.invalidator);
@@ -222,19 +211,6 @@ impl Drop for PendingWrite {
             let change = self.write.wide_change(&schema, WideCause::UnreadableEntry);
             self.invalidator.invalidate(&change, Cause::Write { pending_for: Duration::ZERO });
         }
-    }
-}
-
-/// Invalidates again for a `change` that was made on another server than the one that searches go
-/// to, since that gives the old state until it has replicated. The last time is after `max_lag`.
-async fn repeat_after_replication(
-    invalidator: Arc<Invalidator>,
-    change: Change,
-    max_lag: Duration,
-) {
-    for pause in [USUAL_LAG, max_lag.saturating_sub(USUAL_LAG)] {
-        sleep(pause).await;
-        invalidator.invalidate(&change, Cause::Write { pending_for: Duration::ZERO });
     }
 }
 

@@ -118,6 +118,12 @@ impl<'a, 'r> Fetch<'a, 'r> {
             let stop = match self.attempt().await {
                 Ok(stop) => stop,
                 Err(failure) => {
+                    if let (Some(lease), Failure::Lost(_)) = (&self.lease, &failure)
+                        && is_first_page
+                    {
+                        self.pool.servers.note_failed_request(lease, &failure);
+                    }
+
                     // The size of a later page is this client's choice, and may be what failed. So
                     // the searches that wait must not share the failure.
                     if !is_first_page && let Some(recording) = &self.recording {
@@ -266,7 +272,7 @@ impl<'a, 'r> Fetch<'a, 'r> {
             return Stop::PageEnded(done);
         }
 
-        let requested_at = self.lease().requested_at;
+        let Lease { requested_at, may_lack_changes_since, .. } = *self.lease();
         self.lease = None;
         self.batch.push(done.body());
         drop(done);
@@ -275,7 +281,7 @@ impl<'a, 'r> Fetch<'a, 'r> {
         // The answer is stored before the client hears, so that its next search is a hit.
         if let Some(mut recording) = self.recording.take() {
             recording.read_target_lifetimes().await;
-            recording.finish(requested_at);
+            recording.finish(requested_at, may_lack_changes_since);
             report_if_stopped(&recording, self.reply);
         }
         self.deliver(messages, permit, true).await;

@@ -20,7 +20,7 @@ use crate::policy;
 use crate::proxy::search::plan::Plan;
 use crate::proxy::search::reply::{Delivery, Reply};
 use crate::proxy::search::shared_fetch::Leader;
-use crate::upstream::Failure;
+use crate::upstream::{Failure, Lease};
 
 /// For how long an entry that has no lifetime is not read again, unless something changes.
 const PAUSE_AFTER_ZERO_LIFETIME: Duration = Duration::from_secs(2);
@@ -52,11 +52,12 @@ impl Updater {
             let Some(asked) = reply.unless_withdrawn(ask(compare, plan, reply)).await else {
                 return Ok(());
             };
-            let (response, requested_at) = asked?;
+            let Asked { response, requested_at, may_lack_changes_since } = asked?;
 
             let (cache, shared_fetches) = (&self.recorder.cache, &self.recorder.shared_fetches);
             match self.answer_of(compare, plan, &response, requested_at, reply).await {
                 Ok(answer) => {
+                    cache.invalidation_table.check_from(&answer, may_lack_changes_since);
                     if let Some(earlier) = &earlier {
                         answer.inherit_idle_refreshes(earlier);
                     }
@@ -180,10 +181,18 @@ impl ZeroLifetimes {
     }
 }
 
-/// Sends `compare` through the pool. Returns its final response, and when it was sent.
-async fn ask(compare: Compare<'_>, plan: &Plan, reply: &Reply) -> Result<(Frame, Time), Failure> {
+/// The final response to a compare, with the times of the lease that it came on.
+struct Asked {
+    response: Frame,
+    requested_at: Time,
+    may_lack_changes_since: Option<Time>,
+}
+
+/// Sends `compare` through the pool.
+async fn ask(compare: Compare<'_>, plan: &Plan, reply: &Reply) -> Result<Asked, Failure> {
     let permit = plan.pool.acquire_permit(reply.quota().connection().await).await?;
     let (mut lease, first) = plan.pool.ask(Some(permit), compare.body).await?;
     let response = lease.read_rest(compare.body, first, |_| {}).await?;
-    Ok((response, lease.requested_at))
+    let Lease { requested_at, may_lack_changes_since, .. } = lease;
+    Ok(Asked { response, requested_at, may_lack_changes_since })
 }
