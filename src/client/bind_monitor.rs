@@ -12,7 +12,7 @@ use crate::upstream::{Connection, Failure, Servers};
 /// on requests that they find too large.
 const MAX_BLAMELESS_SIZE: usize = 64 * 1024;
 
-/// How often a slow bind looks whether its server has been found to be down.
+/// How often a slow bind looks whether its server has been found to hang.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Hashes names. Two that collide only delay a demotion, so it needs no secret.
@@ -60,7 +60,7 @@ impl BindMonitor {
     }
 
     /// Has the server checked once the bind is slow. Fails once it has timed out, or its server is
-    /// found to be down, so that the client can try another.
+    /// found to hang, so that the client can try another.
     pub fn enforce_deadline(
         &mut self,
         now: Time,

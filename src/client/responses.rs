@@ -54,7 +54,8 @@ impl Client {
             Ok(None) => return Ok(false),
             Ok(Some(Response::Other(response))) => {
                 self.stream.outbox.relay(&response);
-                if connection.is_useless() {
+                // Any other client would lose its session, and the 52 may be for one suffix alone.
+                if self.identity.partition().is_some() && connection.is_useless() {
                     let failure = Failure::lost("the server is unavailable, and another is up");
                     self.handle_own_connection_loss(&failure, None)?;
                 }

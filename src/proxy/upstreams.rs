@@ -43,10 +43,11 @@ impl Upstreams {
         metrics: &Metrics,
         earlier: Option<&Self>,
     ) -> Result<Self, TlsError> {
-        let servers = Arc::new(Servers::new(config, Arc::clone(&metrics.upstream))?);
+        let mut servers = Servers::new(config, Arc::clone(&metrics.upstream))?;
         if let Some(earlier) = earlier {
             servers.inherit(&earlier.servers);
         }
+        let servers = Arc::new(servers);
 
         let new_bind_pool = || BindPool::new(Arc::clone(&servers), config.upstream.pool_size);
         Ok(Self {

@@ -8,32 +8,26 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::ServerId;
 use crate::clock::Time;
+use crate::config::Endpoint;
 
-/// Where the proxy has lately learnt of the directory's state.
-#[derive(Clone)]
+/// Where the proxy has lately learnt of the directory's state. It outlives reloads, as clients'
+/// own connections do.
 pub(super) struct Replication {
     /// The longest that a change is taken to need, which is `upstream.timeout`.
-    max_lag: Duration,
+    pub max_lag: Duration,
     /// The address of the last write, answer or report of a feed. It tells apart the machines
     /// behind one name too.
     source: Option<SocketAddr>,
     /// Until when the source may lack what an earlier one had.
     lags_until: Time,
     /// The server that took the last write, and until when the others may lack that.
-    written: Option<(ServerId, Time)>,
+    written: Option<(Endpoint, Time)>,
 }
 
 impl Replication {
     pub fn new(max_lag: Duration) -> Self {
         Self { max_lag, source: None, lags_until: Time::ZERO, written: None }
-    }
-
-    /// Takes over the source of `earlier`, whose servers a reload is replacing.
-    pub fn inherit(&mut self, earlier: &Self) {
-        self.source = earlier.source;
-        self.lags_until = earlier.lags_until;
     }
 
     /// Notes that the machine at `address` has shown the directory's state at `now`.
@@ -50,19 +44,14 @@ impl Replication {
     }
 
     /// Notes that `server` has confirmed a write at `now`.
-    pub fn note_write(&mut self, server: ServerId, now: Time) {
+    pub fn note_write(&mut self, server: Endpoint, now: Time) {
         self.written = Some((server, now + self.max_lag));
     }
 
-    /// Stops sending reads to `server` for the sake of a write, since it declines them.
-    pub fn forget_write_on(&mut self, server: ServerId) {
-        self.written.take_if(|(written, _)| *written == server);
-    }
-
     /// Returns the only server that is sure to have the last write at `now`, unless all are.
-    pub fn server_with_last_write(&self, now: Time) -> Option<ServerId> {
-        let (server, until) = self.written?;
-        (now < until).then_some(server)
+    pub fn server_with_last_write(&self, now: Time) -> Option<&Endpoint> {
+        let (server, until) = self.written.as_ref()?;
+        (now < *until).then_some(server)
     }
 }
 
@@ -85,14 +74,11 @@ mod tests {
     }
 
     #[test]
-    fn reads_follow_a_write_until_it_has_replicated_or_its_server_declines_them() {
+    fn reads_follow_a_write_until_it_has_replicated() {
         let mut replication = Replication::new(Duration::from_secs(10));
-        replication.note_write(7, Time::at(1));
-        replication.forget_write_on(8);
+        let server = Endpoint::Unix("ldapi".into());
+        replication.note_write(server.clone(), Time::at(1));
         let servers = [10, 11].map(|it| replication.server_with_last_write(Time::at(it)));
-        assert_eq!(servers, [Some(7), None]);
-
-        replication.forget_write_on(7);
-        assert_eq!(replication.server_with_last_write(Time::at(2)), None);
+        assert_eq!(servers, [Some(&server), None]);
     }
 }

@@ -31,6 +31,8 @@ pub(super) struct Server {
     pub passed_at: AtomicTime,
     /// The connections to it that have been idle since before this time are not used again.
     pub idle_distrusted_at: AtomicTime,
+    /// Until this time it is demoted for more than binds, so searches do not follow a write to it.
+    pub fails_reads_until: AtomicTime,
     pub addresses: Arc<Addresses>,
     state: Mutex<State>,
 }
@@ -40,6 +42,8 @@ struct State {
     health: Health,
     /// The failure that last took the server out of use or kept it so, as text.
     last_failure: String,
+    /// Whether it was last marked down for its silence.
+    was_silent: bool,
     /// Why it was last demoted.
     cause_of_demotion: String,
     demotion: Demotion,
@@ -56,6 +60,7 @@ impl Server {
             check_lock: tokio::sync::Mutex::default(),
             passed_at: AtomicTime::default(),
             idle_distrusted_at: AtomicTime::default(),
+            fails_reads_until: AtomicTime::default(),
             addresses: Arc::default(),
             state: Mutex::default(),
         }
@@ -71,6 +76,12 @@ impl Server {
 
     pub fn is_down(&self) -> bool {
         matches!(self.health(), Health::Down { .. })
+    }
+
+    /// Tells whether it is down because it does not respond at all.
+    pub fn is_hung(&self) -> bool {
+        let state = self.state.lock();
+        matches!(state.health, Health::Down { .. }) && state.was_silent
     }
 
     /// Returns what orders the servers: those that are up come first, and among them the demoted
@@ -121,6 +132,7 @@ impl Server {
         }
 
         state.health = state.health.after_failure(Time::now());
+        state.was_silent = matches!(failure, Failure::Silent(_));
         state.last_failure = failure.to_string();
     }
 
@@ -128,6 +140,7 @@ impl Server {
     /// mended.
     pub fn end_demotion(&self) {
         self.state.lock().demotion = Demotion::default();
+        self.fails_reads_until.reset();
     }
 
     /// Notes that it has answered a bind for the name with this hash, even with a refusal.

@@ -212,7 +212,7 @@ fn a_second_52_in_a_row_that_cannot_be_repeated_elsewhere_moves_the_requests_aft
 }
 
 #[test]
-fn a_connection_that_gets_52_from_a_demoted_server_is_given_up() {
+fn a_public_clients_connection_that_gets_52_from_a_demoted_server_is_given_up() {
     let second = second_server("");
     let site = site_with(&second, "");
     let unknown = lookup("ann").control("1.2.3.4", false, None);
@@ -223,7 +223,7 @@ fn a_connection_that_gets_52_from_a_demoted_server_is_given_up() {
     assert_eq!([(); 2].map(|()| public.ask(&unknown).code()), [52; 2]);
     assert_eq!(public.succeed(&unknown).values("sn"), ["second"]);
     assert_eq!(user.ask(&unknown).code(), 52);
-    assert_eq!(user.notice().code(), 52);
+    user.succeed(&lookup("bob"));
 }
 
 #[test]
@@ -264,6 +264,22 @@ fn the_next_page_of_a_search_whose_own_connection_was_lost_gets_52() {
     // This search then finds the first server down.
     site.ann();
     assert!(client.pages(&unknown(), 1).iter().all(|page| page.code() == 0));
+}
+
+#[test]
+fn a_slow_bind_outlasts_a_server_that_only_refuses_other_connections() {
+    let second = second_server("");
+    let site = site_with(&second, "timeout = 1\nbind_timeout = '1h'");
+    site.tap.inject("bob", 1, Fault::Hold);
+    let mut user = site.proxy.client();
+    let id = user.send(&bind(BOB, PASSWORD));
+    site.tap.await_held(1);
+
+    site.tap.inject([0x60], usize::MAX, Fault::CutAfter(0));
+    site.proxy.await_log("upstream is down", 1);
+    sleep_ms(1200);
+    site.tap.release();
+    assert_eq!(user.answer(id).code(), 0);
 }
 
 /// The bind must end long before `bind_timeout`, or the client loses patience.

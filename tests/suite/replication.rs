@@ -42,6 +42,32 @@ fn searches_follow_a_write_to_its_server_for_a_while_even_if_that_is_demoted() {
 }
 
 #[test]
+fn searches_follow_a_writer_that_has_connected_before_a_reload() {
+    let second = second_server("");
+    let site = site_with(&second, "");
+    demote_first(&site);
+    let mut writer = site.proxy.admin();
+    let settings = format!("pool_size = 9\n{LONG_LIFETIMES}");
+    assert!(site.proxy.reload(&[&site.tap.url(), &second.url()], &settings));
+    assert_eq!(site.ann(), "old");
+
+    writer.succeed(&replace(ANN, "sn", &["written"]));
+    assert_eq!(site.ann(), "written");
+}
+
+#[test]
+fn searches_do_not_follow_a_write_to_a_server_that_cuts_answers_off() {
+    let second = second_server("");
+    let site = site_with(&second, "");
+    let mut writer = site.proxy.admin();
+    site.tap.inject("people", 2, Fault::CutAfter(1));
+    assert_eq!([(); 2].map(|()| site.ask(&lookup("*")).code()), [52; 2]);
+
+    writer.succeed(&replace(ANN, "sn", &["written"]));
+    assert_eq!(site.ann(), "second");
+}
+
+#[test]
 fn what_a_recent_change_alters_is_not_stored_just_after_searches_have_moved() {
     let watch = format!("[[watch]]\nbase = '{SUFFIX}'");
     for is_watched in [false, true] {
@@ -114,12 +140,22 @@ fn behind_a_load_balancer_a_write_invalidates_though_its_entry_is_read_back_unch
 
     let place = lookup("ann").attributes("l");
     let matching = |filter| search(PEOPLE, filter).attributes("1.1");
+    let groups = lookup("bob").attributes("memberOf");
+    let in_staff = format!("(memberOf={STAFF})");
+    let members = matching(&in_staff);
     for (write, altered) in [
         (replace(ANN, "sn", &["new"]), lookup("ann")),
         (replace(ANN, "sn", &["NEW"]), lookup("ann")),
         (replace(ANN, "l", &["Paris"]), place.clone()),
         (modify_values(ANN, "l", &[], &["Rome"]), place.clone()),
-        (modify_values(ANN, "l", &["PARIS"], &[]), place),
+        (modify_values(ANN, "l", &["PARIS"], &[]), place.clone()),
+        (modify_values(ANN, "l", &[], &["Oslo"]), place.clone()),
+        (modify(ANN, &[modification(1, "l", &[""; 0]), modification(0, "l", &["Oslo"])]), place),
+        (password_modify(Some(BOB), "new"), lookup("bob").attributes("entryCSN")),
+        (join(STAFF, BOB), groups.clone()),
+        (leave(STAFF, BOB), groups),
+        (join(STAFF, BOB), members.clone()),
+        (leave(STAFF, BOB), members),
         (replace(ANN, "l", &[""; 0]), matching("(l=*)")),
         (replace(ANN, "st", &["Ohio"]), matching("(st=Ohio)")),
         (add_person("new", "", ""), matching("(&(uid=new)(entryUUID=*))")),

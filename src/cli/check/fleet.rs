@@ -53,8 +53,8 @@ async fn check_sentinels(fleet: &Fleet, report: &mut Report) {
     let primaries: HashSet<_> = answers.iter().flatten().collect();
     if primaries.len() > 1 {
         report.fail(
-            "the sentinels name different primaries, so replicas may not hear of each other",
-            "Unless a failover is under way, list only the sentinels of one deployment.",
+            "the sentinels name different primaries",
+            "Unless a failover is under way, one of them is cut off or belongs to another deployment.",
         );
     }
 }

@@ -129,10 +129,11 @@ impl<'a> Effects<'a> {
             self.add_repairs(Some(source), None);
         }
 
-        let gained = gained.into_iter().map(|target| (target, Delta::gained as fn(_) -> _));
-        let lost = lost.into_iter().flatten().map(|target| (target, Delta::lost as fn(_) -> _));
+        let gained = gained.into_iter().map(|target| (target, true));
+        let lost = lost.into_iter().flatten().map(|target| (target, false));
         let mut reads_left = MAX_MEMBER_READS;
-        for (target, delta_of) in gained.chain(lost) {
+        for (target, is_gained) in gained.chain(lost) {
+            let delta_of = if is_gained { Delta::gained } else { Delta::lost };
             let changes = vec![
                 (Selector::Links, delta_of(Values::Listed(vec![source]))),
                 (Selector::Stamps, Delta::ANY),
@@ -141,6 +142,9 @@ impl<'a> Effects<'a> {
             if is_membership {
                 change.changes.push((Selector::Groups, delta_of(Values::Any)));
                 self.complete_member(&mut change, target, reader, &mut reads_left).await;
+                if let Some(state) = &mut change.state {
+                    state.distrust_groups(source, is_gained, self.schema);
+                }
             }
             self.add_other(change);
         }

@@ -53,7 +53,7 @@ pub struct Servers {
     anonymous_bind: Mutex<AnonymousBind>,
     /// The server that has failed its last request, of those that could not go to another.
     last_failed: AtomicU64,
-    replication: Mutex<Replication>,
+    replication: Arc<Mutex<Replication>>,
 }
 
 /// How one attempt to connect departs from the usual order of the servers.
@@ -95,7 +95,7 @@ impl Servers {
             recovery_lock: Arc::default(),
             anonymous_bind: Mutex::default(),
             last_failed: AtomicU64::new(NO_SERVER),
-            replication: Mutex::new(Replication::new(settings.timeout)),
+            replication: Arc::new(Mutex::new(Replication::new(settings.timeout))),
         };
         servers.update_list();
         Ok(servers)
@@ -103,8 +103,9 @@ impl Servers {
 
     /// Takes over what `earlier`, which a reload is replacing, has found in DNS, and where
     /// its answers came from.
-    pub fn inherit(&self, earlier: &Self) {
-        self.replication.lock().inherit(&earlier.replication.lock());
+    pub fn inherit(&mut self, earlier: &Self) {
+        self.replication = Arc::clone(&earlier.replication);
+        self.replication.lock().max_lag = self.timeouts.timeout;
 
         for discovery in self.discoveries() {
             if let Some(same) = earlier.discoveries().find(|it| it.srv == discovery.srv) {

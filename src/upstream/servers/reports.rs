@@ -98,9 +98,9 @@ impl Servers {
         }
 
         self.last_failed.store(NO_SERVER, Ordering::Relaxed);
-        if let Some(server) = self.find(connection.server)
-            && self.demote(&server, connection, "request", failure)
-        {
+        let Some(server) = self.find(connection.server) else { return };
+        server.fails_reads_until.advance(Time::now() + demotion::AFTER_LOST_REQUEST);
+        if self.demote(&server, connection, "request", failure) {
             self.check_unless_recent(connection);
         }
     }
@@ -115,9 +115,9 @@ impl Servers {
         }
     }
 
-    /// Returns whether the server of `connection` is down, while another is up.
+    /// Returns whether the server of `connection` hangs, while another is up.
     pub fn has_given_up_on(&self, connection: &Connection) -> bool {
-        self.find(connection.server).is_some_and(|it| it.is_down()) && self.preferred().is_some()
+        self.find(connection.server).is_some_and(|it| it.is_hung()) && self.preferred().is_some()
     }
 
     /// Demotes the `server` of `connection`, on which a `request` of this kind has been lost.
@@ -153,8 +153,8 @@ impl Servers {
         id: ServerId,
         failure: &Failure,
     ) {
-        self.replication.lock().forget_write_on(id);
         if let Some(server) = self.find(id) {
+            server.fails_reads_until.advance(Time::now() + demotion::AFTER_REPEATED_SEARCH);
             server.demote(demotion::AFTER_REPEATED_SEARCH, "search", failure);
             self.check_in_background(id, Time::now());
         }

@@ -11,25 +11,32 @@ use crate::upstream::{Connection, ServerId};
 
 impl Servers {
     /// Returns the server that searches through the pools go to, if any is up. That is the
-    /// preferred one, unless another has just taken a write.
+    /// preferred one, unless another has just taken a write and is not known to fail searches.
     pub fn server_for_reads(&self) -> Option<ServerId> {
         self.find_server_for_reads().map(|server| server.id)
     }
 
     /// Does the same as [`Self::server_for_reads`], and returns the server itself.
     pub(in crate::upstream) fn find_server_for_reads(&self) -> Option<Arc<Server>> {
-        let written = self.replication.lock().server_with_last_write(Time::now());
-        let written = written.and_then(|id| self.find(id)).filter(|server| !server.is_down());
-        written.or_else(|| self.preferred_server())
+        let now = Time::now();
+        let written = self.replication.lock().server_with_last_write(now).cloned();
+        let written = written.and_then(|endpoint| {
+            self.list.read().iter().find(|server| server.endpoint == endpoint).cloned()
+        });
+
+        let answers =
+            |server: &Arc<Server>| !server.is_down() && now >= server.fails_reads_until.get();
+        written.filter(answers).or_else(|| self.preferred_server())
     }
 
     /// Notes that a write on `connection` has taken effect, so that later searches see it.
     pub fn note_write(&self, connection: &Connection) {
-        self.replication.lock().note_write(connection.server, Time::now());
         self.note_source(connection.address);
+        let Some(server) = self.find(connection.server) else { return };
+        self.replication.lock().note_write(server.endpoint.clone(), Time::now());
 
         // A demoted server's order of addresses keeps logins from the one that fails them.
-        if let (Some(server), Some(address)) = (self.find(connection.server), connection.address)
+        if let Some(address) = connection.address
             && !server.is_demoted()
         {
             server.addresses.prefer(address);

@@ -6,7 +6,7 @@
 
 use crate::cache::Partition;
 use crate::ldap::Entry;
-use crate::proxy::invalidation::hash::{Digest, ValueHash, digest};
+use crate::proxy::invalidation::hash::{Digest, NameHash, ValueHash, digest};
 use crate::proxy::invalidation::schema::{Attribute, AttributeId, Matching, Schema};
 
 /// How many values of one attribute are listed. With more, it counts as having any.
@@ -132,6 +132,31 @@ impl EntryState {
     pub fn forget(&mut self, attribute: AttributeId) {
         self.attributes.retain(|(id, _)| *id != attribute);
         self.absences.retain(|absence| absence.attribute != attribute);
+    }
+
+    /// Has each attribute in the views that `is_doubtful` differ from whatever an answer shows.
+    pub fn distrust_in_views(&mut self, schema: &Schema, is_doubtful: impl Fn(Attribute) -> bool) {
+        for (id, digest) in self.views.iter_mut().flat_map(|view| &mut view.attributes) {
+            if schema.attribute_by_id(*id).is_some_and(&is_doubtful) {
+                *digest = None;
+            }
+        }
+    }
+
+    /// Drops what may be older than the entry's joining or leaving of `group`. The read may have
+    /// reached another server than the write.
+    pub fn distrust_groups(&mut self, group: NameHash, has_joined: bool, schema: &Schema) {
+        let member_of = schema.member_of_id();
+        if self.values(member_of).is_some_and(|it| it.may_contain(group)) != has_joined {
+            self.forget(member_of);
+        }
+
+        self.distrust_in_views(schema, |attribute| attribute.lists_groups);
+        for view in &mut self.views {
+            if let Err(index) = view.attributes.binary_search_by_key(&member_of, |(id, _)| *id) {
+                view.attributes.insert(index, (member_of, None));
+            }
+        }
     }
 
     /// Returns the values of `attribute`, if the entry is known to have it.

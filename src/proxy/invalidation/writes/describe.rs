@@ -3,7 +3,7 @@
 //! The request says what was asked. Reading the entry back adds its other values, what the server
 //! has made of the request, and what each public identity may see of it now.
 
-use super::read_back::forget_unconfirmed;
+use super::read_back::{distrust_side_effects, forget_unconfirmed};
 use super::request::{
     Modification, Operation, PasswordOwner, Write, WrittenEntry, has_definition_class,
 };
@@ -238,6 +238,9 @@ impl Describer<'_> {
         let mut change = EntryChange::modified(Subject::of(&entry.dn), changes);
         self.read_back(entry, &mut change).await?;
         self.reader.ask_about_unseen(&entry.text, &mut change).await;
+        if let Some(state) = &mut change.state {
+            distrust_side_effects(state, self.schema());
+        }
 
         let mut effects = Effects::new(self.schema());
         effects.add_own(change);
