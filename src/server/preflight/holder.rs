@@ -3,7 +3,10 @@
 use std::fs;
 use std::path::Path;
 
+use nix::unistd::User;
 use tokio::net::UnixStream;
+
+use super::SERVICE_USER;
 
 /// The state of a listening socket, as the kernel's tables show it.
 const LISTEN: &str = "0A";
@@ -15,18 +18,24 @@ pub fn is_own(program: &str) -> bool {
 
 /// Returns the name of a program that listens on `port`, if this user may see one.
 pub fn of_port(port: u16) -> Option<String> {
-    let sockets: Vec<_> = ["/proc/net/tcp", "/proc/net/tcp6"]
+    let (sockets, owners): (Vec<_>, Vec<_>) = ["/proc/net/tcp", "/proc/net/tcp6"]
         .into_iter()
         .flat_map(|table| listening_sockets(&fs::read_to_string(table).unwrap_or_default(), port))
-        .collect();
+        .unzip();
 
     let mut processes = fs::read_dir("/proc").ok()?.flatten().map(|entry| entry.path());
     let holder = processes.find(|process| {
         let is_process =
             process.file_name().is_some_and(|name| name != "self" && name != "thread-self");
         is_process && has_any(process, &sockets)
-    })?;
-    program_of(&holder)
+    });
+    if let Some(holder) = holder {
+        return program_of(&holder);
+    }
+
+    // The packaged service has a capability, so even its own user may not see its descriptors.
+    let service_user = User::from_name(SERVICE_USER).ok()??;
+    owners.contains(&service_user.uid.to_string()).then(|| "ttldap".to_owned())
 }
 
 /// Returns the name of the program that listens on the Unix socket at `path`, if this user may
@@ -50,12 +59,13 @@ fn program_of(process: &Path) -> Option<String> {
     Some(fs::read_to_string(process.join("comm")).ok()?.trim_end().to_owned())
 }
 
-/// Returns the sockets in `table` that listen on `port`, as a process's descriptors name them.
-fn listening_sockets(table: &str, port: u16) -> Vec<String> {
+/// Returns the sockets in `table` that listen on `port`, as a process's descriptors name them,
+/// each with the ID of its user.
+fn listening_sockets(table: &str, port: u16) -> Vec<(String, String)> {
     let port = format!(":{port:04X}");
     let socket_in = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, address, _, LISTEN, _, _, _, _, _, inode, ..] if address.ends_with(&port) => {
-            Some(format!("socket:[{inode}]"))
+        [_, address, _, LISTEN, _, _, _, user, _, inode, ..] if address.ends_with(&port) => {
+            Some((format!("socket:[{inode}]"), user.to_owned()))
         }
         _ => None,
     };
