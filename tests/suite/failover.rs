@@ -15,11 +15,16 @@ pub fn second_server(global: &str) -> Slapd {
     second
 }
 
-/// The first upstream is behind the tap.
+/// Starts a proxy that caches nothing, whose first upstream is behind the tap.
 pub fn site_with(second: &Slapd, settings: &str) -> Site {
+    caching_site_with(second, settings, UNCACHED)
+}
+
+/// Does the same as [`site_with`], with this `[cache]` table.
+pub fn caching_site_with(second: &Slapd, settings: &str, cache: &str) -> Site {
     let slapd = Slapd::start();
     let tap = Tap::start(slapd.port);
-    let proxy = Proxy::start(&[&tap.url(), &second.url()], &format!("{settings}\n{UNCACHED}"));
+    let proxy = Proxy::start(&[&tap.url(), &second.url()], &format!("{settings}\n{cache}"));
     Site { proxy, tap, slapd }
 }
 

@@ -1,16 +1,13 @@
 //! Two servers between which changes arrive late. Each test plays the part of replication itself,
 //! and the second server calls Ann "second".
 
-use crate::failover::{second_server, source};
+use crate::failover::{caching_site_with, second_server, source};
 use crate::support::request::*;
 use crate::support::*;
 
 /// Starts a proxy with long lifetimes, whose first upstream is behind the tap.
 fn site_with(second: &Slapd, settings: &str) -> Site {
-    let slapd = Slapd::start();
-    let tap = Tap::start(slapd.port);
-    let settings = format!("{settings}\n{LONG_LIFETIMES}");
-    Site { proxy: Proxy::start(&[&tap.url(), &second.url()], &settings), tap, slapd }
+    caching_site_with(second, settings, LONG_LIFETIMES)
 }
 
 /// Has the first server decline a login, which demotes it.
