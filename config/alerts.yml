@@ -20,6 +20,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} can reach none of the directory's servers."
 
+      # Searches that a listener's allow_filters refuses count too.
       - alert: TtldapSearchesFailing
         expr: |
           sum without (outcome) (rate(ttldap_searches_total{outcome="error"}[5m]))

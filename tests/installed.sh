@@ -14,7 +14,8 @@ search_through() {
   for _ in 1 2; do
     ldapsearch -xLLL -H ldap://127.0.0.1:3389 -b dc=example,dc=org '(uid=steady)' | grep '^ttl: 300$' >/dev/null
   done
-  [ ! -S /run/ttldap/admin.sock ] || ttldap stats | grep 'hit ratio *50'
+  # Only the package's settings have an admin socket.
+  [ ! -e /etc/ttldap ] || ttldap stats | grep 'hit ratio *50'
   kill $!
   wait $!
   grep -q 'hit=1 miss=1' /tmp/log

@@ -18,21 +18,18 @@ mod suggestions;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
 use crate::clock::Time;
+use crate::net::ACCEPT_RETRY_DELAY;
 use crate::proxy::Proxy;
 use history::History;
 
 /// The most connections that each listener serves at a time. More wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 128;
-
-/// How long a listener waits after a failure to accept, so that a lasting failure is no busy loop.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// The state that all connections to the HTTP port and the admin socket share.
 pub struct Admin {
@@ -88,7 +85,8 @@ impl Admin {
 
         // An outage alone is no reason, because that is when cached answers are needed most.
         let is_outage = generation.upstreams.servers.preferred().is_none();
-        if is_outage && generation.process.store.answer_count() == 0 {
+        let has_answers = generation.process.store.answer_count() > 0;
+        if is_outage && !has_answers && !generation.indexes.may_answer() {
             return Some("no upstream is up, and the cache is empty");
         }
         None

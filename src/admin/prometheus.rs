@@ -142,6 +142,30 @@ const FAMILIES: &[Family] = &[
         help: "Fetches in the background.",
     },
     Family {
+        name: "index_entries",
+        pointer: "/index/entries",
+        labels: &[],
+        help: "Entries in the tables of all indexes.",
+    },
+    Family {
+        name: "index_bytes",
+        pointer: "/index/bytes",
+        labels: &[],
+        help: "The part of the cache that those tables take.",
+    },
+    Family {
+        name: "index_hits_total",
+        pointer: "/index/hits",
+        labels: &[],
+        help: "Hits that an index has answered.",
+    },
+    Family {
+        name: "index_loads_total",
+        pointer: "/index/loads",
+        labels: &[],
+        help: "Loads of a whole table that were started.",
+    },
+    Family {
         name: "unreadable_ttl_total",
         pointer: "/cache/unreadable_ttl",
         labels: &[],

@@ -26,6 +26,7 @@ impl Admin {
 
         let answers = process.store.answer_count();
         let bytes = process.store.bytes();
+        let (index_entries, index_bytes) = generation.indexes.entries_and_bytes();
         let feeds = feeds(&generation);
         let shapes = shapes(metrics);
         let connections = connections(metrics);
@@ -56,6 +57,12 @@ impl Admin {
                 "refreshes": metrics.refreshes.get(),
                 "change_reads": metrics.change_reads.get(),
                 "unreadable_ttl": metrics.unreadable_ttl.get(),
+            },
+            "index": {
+                "entries": index_entries,
+                "bytes": index_bytes,
+                "hits": metrics.index_hits.get(),
+                "loads": metrics.index_loads.get(),
             },
             "connections": connections,
             "upstream_connections": upstream_connections(metrics),

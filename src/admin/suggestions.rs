@@ -56,7 +56,8 @@ fn to_json(Suggestion { setting, spares, text, account }: Suggestion) -> Value {
 
 /// Lists the suggestions that are about no account.
 fn for_settings(generation: &Generation) -> Vec<Suggestion> {
-    let (config, process) = (&generation.config, &generation.process);
+    let config = &generation.config;
+    let process = &generation.process;
     let metrics = &process.metrics;
 
     let mut suggestions = Vec::new();

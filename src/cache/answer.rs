@@ -5,11 +5,12 @@
 //! `CacheView::apply_rules` makes an answer of content, and makes a new one of the same content
 //! after a reload, or when that comes from a snapshot or from Redis.
 
+use std::hint::black_box;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use super::eviction::EvictionState;
-use super::{Fallback, Key, Tags};
+use super::{Fallback, Key, Tags, prefetch};
 use crate::clock::Time;
 use crate::ldap::Messages;
 
@@ -79,6 +80,13 @@ impl Answer {
         }
     }
 
+    /// Tells whether the answer has not expired at `now`, and was requested upstream after
+    /// `not_before`, which is the limit that a client's max age sets.
+    #[inline(always)]
+    pub fn is_fresh_enough(&self, now: Time, not_before: Time) -> bool {
+        now < self.deadline() && self.content.requested_at > not_before
+    }
+
     /// Returns until when the answer may be served in an outage.
     pub fn stale_until(&self) -> Time {
         self.deadline() + self.expiry.stale_until.since(self.expiry.deadline)
@@ -89,6 +97,23 @@ impl Answer {
     #[inline]
     pub fn counts_down(&self) -> bool {
         self.counts_down_ttl || self.content.lifetimes.has_dynamic
+    }
+
+    /// Prefetches the fields that a hit reads.
+    #[inline]
+    pub(super) fn prefetch_fields(&self) {
+        black_box(self.key.len());
+        black_box((self.content.messages.size(), self.content.requested_at));
+        black_box((self.expiry.deadline, self.fallback.is_some(), self.generation));
+        black_box(self.tags.valid_at_change_count.load(Ordering::Relaxed));
+    }
+
+    /// Prefetches the key and the start of the responses.
+    #[inline]
+    pub(super) fn prefetch_bytes(&self) {
+        prefetch(&self.key);
+        prefetch(self.content.messages.as_stored());
+        black_box(self.tags.list.get().and_then(|tags| tags.first().copied()));
     }
 
     /// Starts the count of idle refreshes again, because a client has used the answer.
@@ -148,6 +173,20 @@ pub struct Content {
     pub is_propagated: bool,
 }
 
+impl Content {
+    /// Makes content that was fetched for its own search, and cannot be revalidated.
+    pub fn new(messages: Messages, lifetimes: LifetimeSummary, requested_at: Time) -> Self {
+        Self {
+            messages,
+            lifetimes,
+            requested_at,
+            confirmed_at: requested_at,
+            validator: None,
+            is_propagated: false,
+        }
+    }
+}
+
 /// What an answer's entries say of their own lifetimes. A rule works out the answer's lifetime from
 /// this, without reading the entries again.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -168,10 +207,24 @@ pub struct LifetimeSummary {
 /// The lifetime that one entry of an answer states.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct StatedLifetime {
-    pub lifetime: Duration,
+    /// Entries state whole seconds. More than fit here are cut off, since `max_ttl` is shorter.
+    seconds: u32,
     /// The entry's position among the answer's entries, from 0. It is `u32::MAX` for an entry that
     /// the dereference control has pulled in.
     pub position: u32,
+}
+
+impl StatedLifetime {
+    /// Makes the `lifetime` of the entry at `position`.
+    pub fn new(lifetime: Duration, position: u32) -> Self {
+        Self { seconds: lifetime.as_secs().try_into().unwrap_or(u32::MAX), position }
+    }
+
+    /// Returns how long it is.
+    #[inline]
+    pub fn lifetime(self) -> Duration {
+        Duration::from_secs(self.seconds.into())
+    }
 }
 
 /// A digest by which a revalidation tells whether an answer's entries have changed, without
@@ -211,22 +264,23 @@ impl Answer {
         // A SearchResultDone with the result code success.
         messages.push(b"\x65\x07\x0a\x01\0\x04\0\x04\0");
 
-        let requested_at = Time::at(requested_at);
-        let content = Content {
-            messages: messages.take(),
-            lifetimes: LifetimeSummary {
-                entry_count: 1,
-                has_unstated: true,
-                ..LifetimeSummary::default()
-            },
-            requested_at,
-            confirmed_at: requested_at,
-            validator: None,
-            is_propagated: false,
-        };
+        let lifetimes =
+            LifetimeSummary { entry_count: 1, has_unstated: true, ..LifetimeSummary::default() };
+        let content = Content::new(messages.take(), lifetimes, Time::at(requested_at));
 
         let end = Time::at(deadline);
         let expiry = Expiry { refresh_at: end, deadline: end, stale_until: end, keep_until: end };
         Self::new(key.into(), content, expiry, Tags::default(), false)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// With more, the allocator takes 256 bytes and not 224.
+    #[test]
+    fn an_answer_and_its_reference_counts_fit_in_216_bytes() {
+        assert!(size_of::<Answer>() + 2 * size_of::<usize>() <= 216, "{}", size_of::<Answer>());
     }
 }

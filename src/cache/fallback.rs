@@ -33,9 +33,7 @@ impl Fallback {
     /// later.
     #[inline]
     pub fn latest_deadline(&self, start: Time) -> Time {
-        let lifetime = self.deadline.since(start);
-        let after_feed = self.feed.alive_at.get() + lifetime;
-        self.deadline.max(after_feed).max(self.feed.running_until.get())
+        self.feed.latest_deadline(start, self.deadline)
     }
 }
 
@@ -44,6 +42,13 @@ impl FeedLiveness {
     pub fn confirm(&self, at: Time, until: Time) {
         self.alive_at.advance(at);
         self.running_until.advance(until);
+    }
+
+    /// Does what [`Fallback::latest_deadline`] does, for an ordinary lifetime up to `deadline`.
+    #[inline]
+    pub fn latest_deadline(&self, start: Time, deadline: Time) -> Time {
+        let after_feed = self.alive_at.get() + deadline.since(start);
+        deadline.max(after_feed).max(self.running_until.get())
     }
 
     /// Notes that the feed has stopped running.

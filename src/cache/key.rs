@@ -7,7 +7,6 @@
 
 use std::borrow::Borrow;
 use std::ops::Deref;
-use std::sync::Arc;
 
 use aws_lc_rs::digest::{SHA256, digest};
 
@@ -15,18 +14,23 @@ use crate::ldap::ber::Element;
 use crate::ldap::{BindName, Compare, Search};
 
 /// The bytes that identify a search in the cache: its [`Partition`], then the request's fields
-/// without the time limit, then its controls. A clone refers to the same bytes.
+/// without the time limit, then its controls.
 ///
-/// For a compare, the whole request follows the partition. Its tag starts no search's fields.
+/// For a compare, the whole request follows the partition. A search's fields start with another BER
+/// tag, so the two kinds of key cannot be confused.
 ///
 /// It is no hash. The request can be read back from it, which is how a refresh repeats the search.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Key(Arc<[u8]>);
+pub struct Key(Box<[u8]>);
 
 impl Key {
     /// Makes the key of `search` in `partition`. This allocates, so a lookup uses a [`KeyBuffer`].
     pub fn new(partition: Partition, search: &Search) -> Self {
-        Self::from(KeyBuffer::default().build(partition, search))
+        let fields = search.significant_fields().map(<[u8]>::len);
+        let size = size_of::<Partition>() + fields[0] + fields[1] + search.controls.raw().len();
+        let mut buffer = KeyBuffer(Vec::with_capacity(size));
+        buffer.append(partition, search);
+        Self(buffer.0.into())
     }
 
     /// Makes the key of `compare` in `partition`.
@@ -117,15 +121,40 @@ impl KeyBuffer {
     /// field and control keeps its BER tag and length, so none can be mistaken for part of another.
     #[inline]
     pub fn build(&mut self, partition: Partition, search: &Search) -> &[u8] {
+        self.clear();
+        self.append(partition, search);
+        &self.0
+    }
+
+    /// Forgets all keys.
+    #[inline]
+    pub fn clear(&mut self) {
         self.0.clear();
+    }
+
+    /// Builds a key after those before, and returns where it ends among [`Self::bytes`].
+    #[inline(always)]
+    pub fn append(&mut self, partition: Partition, search: &Search) -> usize {
         self.0.extend_from_slice(&partition.0);
         for fields in search.significant_fields() {
             self.0.extend_from_slice(fields);
         }
-        for control in search.controls.iter() {
-            self.0.extend_from_slice(control.raw);
+        if !search.controls.is_empty() {
+            self.0.extend_from_slice(search.controls.raw());
         }
+        self.0.len()
+    }
+
+    /// Returns the bytes of all keys since the last [`Self::clear`].
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
         &self.0
+    }
+
+    /// Makes room for `size` more bytes in one allocation.
+    #[inline]
+    pub fn reserve(&mut self, size: usize) {
+        self.0.reserve(size);
     }
 
     /// Does the same as [`Self::build`] for `compare`.

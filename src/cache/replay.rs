@@ -95,9 +95,15 @@ impl Replay {
             Source::Live(messages) => (messages, None),
         };
 
-        // On the wire, each response has an LDAPMessage envelope in place of its length prefix in
-        // `Messages`. That is a little longer.
-        outbox.reserve(self.unsent.len() * 9 / 8);
+        let is_whole = self.unsent.len() == messages.size() && self.page_done.is_none();
+        if is_whole
+            && !answer.is_some_and(|it| it.counts_down())
+            && outbox.try_send_all(id, messages.size(), messages.bodies())
+        {
+            return true;
+        }
+
+        outbox.reserve(Outbox::room_for(self.unsent.len()));
 
         while !self.unsent.is_empty() {
             if outbox.is_full() {
@@ -127,7 +133,7 @@ impl Replay {
 
 /// Returns the entry in `body` with its `entryTtl` values reduced by `age`, and its `ttl` values
 /// too if `includes_ttl` is set. Returns `None` if `body` is no entry.
-fn count_down(body: &[u8], age: Duration, includes_ttl: bool) -> Option<Vec<u8>> {
+pub fn count_down(body: &[u8], age: Duration, includes_ttl: bool) -> Option<Vec<u8>> {
     // The age is rounded up, so that a client that caches the entry in turn never keeps it beyond
     // the original deadline.
     let age_secs = age.as_secs() + u64::from(age.subsec_nanos() > 0);
@@ -135,17 +141,22 @@ fn count_down(body: &[u8], age: Duration, includes_ttl: bool) -> Option<Vec<u8>>
     let entry = Entry::parse(body).ok()?;
     let mut rewritten = Vec::new();
     entry.rewrite(&mut rewritten, |attribute| {
-        let counts_down = match AttributeType::of(attribute.name) {
-            Some(AttributeType::EntryTtl) => true,
-            Some(AttributeType::Ttl) => includes_ttl,
-            _ => false,
-        };
-        if !counts_down {
+        if !is_counted_down(attribute.name, includes_ttl) {
             return Edit::Keep;
         }
         Edit::Replace(attribute.values().map(|value| subtract_seconds(value, age_secs)).collect())
     });
     Some(rewritten)
+}
+
+/// Tells whether [`count_down`] reduces the values of the attribute with this description.
+#[inline]
+pub fn is_counted_down(description: &[u8], includes_ttl: bool) -> bool {
+    match AttributeType::of(description) {
+        Some(AttributeType::EntryTtl) => true,
+        Some(AttributeType::Ttl) => includes_ttl,
+        _ => false,
+    }
 }
 
 /// Subtracts `seconds` from a value in decimal digits, down to zero at the least. A value that is

@@ -11,8 +11,8 @@ use super::{Answer, Content, Key, LifetimeSummary, StatedLifetime, Validator};
 use crate::clock::{Time, put_duration, take_duration};
 use crate::ldap::Messages;
 
-// The flags in the first byte. Each is named after a field of `LifetimeSummary` or `Content`, and
-// is set if that is true or `Some`.
+// The flags in the first byte. Each stands for a field of `LifetimeSummary` or `Content`, and is
+// set if that is true or `Some`. The first stands for `shortest`.
 const HAS_STATED: u8 = 1;
 const HAS_UNSTATED: u8 = 2;
 const HAS_DYNAMIC: u8 = 4;
@@ -52,7 +52,7 @@ impl SavedAnswer {
         let shortest = lifetimes.shortest.unwrap_or_default();
         out.put_u32(lifetimes.entry_count);
         out.put_u32(shortest.position);
-        put_duration(out, shortest.lifetime);
+        put_duration(out, shortest.lifetime());
 
         put_duration(out, answer.expiry.deadline.since(*requested_at));
         put_duration(out, confirmed_at.since(*requested_at));
@@ -78,7 +78,7 @@ impl SavedAnswer {
 
         let entry_count = bytes.try_get_u32().ok()?;
         let position = bytes.try_get_u32().ok()?;
-        let shortest = StatedLifetime { lifetime: take_duration(&mut bytes)?, position };
+        let shortest = StatedLifetime::new(take_duration(&mut bytes)?, position);
         let lifetimes = LifetimeSummary {
             entry_count,
             shortest: has_flag(HAS_STATED).then_some(shortest),
@@ -120,8 +120,7 @@ mod tests {
         answer.content.confirmed_at = Time::at(40);
         answer.content.validator =
             Some(Box::new(Validator { digest: [7; 32], trusted_from: Time::at(11) }));
-        answer.content.lifetimes.shortest =
-            Some(StatedLifetime { lifetime: Duration::from_secs(5), position: 3 });
+        answer.content.lifetimes.shortest = Some(StatedLifetime::new(Duration::from_secs(5), 3));
         let mut bytes = Vec::new();
         SavedAnswer::encode(&answer, &mut bytes);
 

@@ -1,6 +1,6 @@
 //! The store, which holds the cache's answers in memory.
 //!
-//! It joins two parts that hold the same answers: `index.rs` finds one by its key, and
+//! It joins two parts that hold the same answers: `map.rs` finds one by its key, and
 //! `eviction.rs` chooses which go when the store is full. An answer that is of no more use stays
 //! until it is replaced, evicted or removed, at the latest by the periodic [`Store::sweep`].
 
@@ -8,49 +8,95 @@ use std::sync::Arc;
 
 use super::Answer;
 use super::eviction::Eviction;
-use super::index::Index;
+use super::map::AnswerMap;
 use crate::clock::Time;
 
 /// The answers in memory, within `cache.max_size`. It knows nothing of invalidation, so searches
 /// must read it through the proxy's `CacheView`, which does.
 pub struct Store {
     /// The store only reads this. Every change goes through `eviction`.
-    index: Arc<Index>,
+    map: Arc<AnswerMap>,
     eviction: Eviction,
+}
+
+/// A part of `cache.max_size` that is set aside for the table of an index, until this is dropped.
+pub struct Reservation {
+    store: Arc<Store>,
+    size: usize,
+}
+
+impl Reservation {
+    /// Makes a reservation of no bytes.
+    pub fn new(store: Arc<Store>) -> Self {
+        Self { store, size: 0 }
+    }
+
+    /// Makes it `size` bytes, and evicts answers if need be. Tells whether there was room.
+    pub fn resize(&mut self, size: usize) -> bool {
+        let eviction = &self.store.eviction;
+        if size <= self.size {
+            eviction.release((self.size - size) as u64);
+        } else if !eviction.reserve((size - self.size) as u64) {
+            return false;
+        }
+        self.size = size;
+        true
+    }
+
+    /// Returns how many bytes are set aside.
+    pub fn size(&self) -> usize {
+        self.size
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.resize(0);
+    }
 }
 
 impl Store {
     /// Makes an empty store for `max_size` bytes of answers.
     pub fn new(max_size: usize) -> Self {
-        let index = Arc::<Index>::default();
-        let eviction = Eviction::new(Arc::clone(&index), max_size);
-        Self { index, eviction }
+        let map = Arc::<AnswerMap>::default();
+        let eviction = Eviction::new(Arc::clone(&map), max_size);
+        Self { map, eviction }
     }
 
     /// Returns the answer for `key`, which may have expired or been invalidated. The lookup makes
     /// the answer less likely to be evicted.
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<Arc<Answer>> {
-        let answer = self.index.get(key)?;
+        let answer = self.map.get(key)?;
 
         // The lookup counts even if the answer is unusable, since its replacement inherits that.
         self.eviction.note_lookup(&answer);
         Some(answer)
     }
 
+    /// Does what [`Self::get`] does for a batch of `keys`, which is faster. It may miss some.
+    #[inline]
+    pub fn get_batch<const N: usize>(&self, keys: &[&[u8]], found: &mut [Option<Arc<Answer>>; N]) {
+        self.map.get_batch(keys, found);
+        for answer in found.iter().flatten() {
+            self.eviction.note_lookup(answer);
+        }
+    }
+
     /// Tells whether there is an answer for `key`, usable or not. This has no effect on eviction.
     pub fn contains(&self, key: &[u8]) -> bool {
-        self.index.get(key).is_some()
+        self.map.get(key).is_some()
     }
 
     /// Returns the number of answers, including the unusable ones that no sweep has freed yet.
     pub fn answer_count(&self) -> u64 {
-        self.index.len() as u64
+        self.map.len() as u64
     }
 
-    /// Returns the bytes that those answers count for against `cache.max_size`.
+    /// Returns the bytes that those answers and all reservations count for against
+    /// `cache.max_size`.
     pub fn bytes(&self) -> u64 {
-        self.eviction.weight()
+        self.eviction.weight() + self.eviction.reserved()
     }
 
     /// Returns how many answers have been evicted, or refused because popular ones left no room.
@@ -77,7 +123,7 @@ impl Store {
 
     /// Removes the answer for `key`, if there is one.
     pub fn remove(&self, key: &[u8]) {
-        if let Some(answer) = self.index.get(key) {
+        if let Some(answer) = self.map.get(key) {
             self.eviction.remove(&answer);
         }
     }
@@ -85,7 +131,7 @@ impl Store {
     /// Lists the answers that have not reached their `keep_until` at `now`. They may have expired
     /// or been invalidated.
     pub fn answers(&self, now: Time) -> impl Iterator<Item = Arc<Answer>> {
-        self.index.all().filter(move |answer| now < answer.expiry.keep_until)
+        self.map.all().filter(move |answer| now < answer.expiry.keep_until)
     }
 
     /// Removes the answers that have reached their `keep_until` or fail `is_wanted`, and does the
@@ -93,7 +139,7 @@ impl Store {
     ///
     /// It visits every answer. `is_wanted` runs under no lock, so it may use the store.
     pub fn sweep(&self, now: Time, is_wanted: impl Fn(&Answer) -> bool) {
-        for answer in self.index.all() {
+        for answer in self.map.all() {
             if now >= answer.expiry.keep_until || !is_wanted(&answer) {
                 self.eviction.remove(&answer);
             }
@@ -173,7 +219,7 @@ mod tests {
     }
 
     #[test]
-    fn the_index_holds_just_what_the_segments_do_after_threads_have_raced() {
+    fn the_map_holds_just_what_the_segments_do_after_threads_have_raced() {
         let store = &Store::new(50_000);
         std::thread::scope(|scope| {
             for mut random in (0..4).map(fastrand::Rng::with_seed) {
@@ -188,7 +234,7 @@ mod tests {
         });
 
         store.sweep(Time::ZERO, |_| true);
-        assert_eq!(store.bytes(), store.index.all().map(|it| weight(&it)).sum::<u64>());
+        assert_eq!(store.bytes(), store.map.all().map(|it| weight(&it)).sum::<u64>());
         assert!(store.bytes() <= 50_000);
 
         store.sweep(Time::ZERO, |_| false);

@@ -4,8 +4,9 @@
 //! *stamps* the tags that it affects, in the invalidation table. This file has only the data.
 //! `proxy::invalidation` chooses an answer's tags, stamps them, and checks them.
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
+
+use once_cell::race::OnceBox;
 
 use super::Content;
 
@@ -15,7 +16,8 @@ const REQUEST_TAGS: usize = 8;
 /// An answer has at most one tag for the DNs in its values for each this many of its bytes.
 pub const BYTES_PER_REFERENCE: usize = 32;
 
-/// The tags of one answer, and what earlier checks of them have found.
+/// The tags of one answer, and what earlier checks of them have found. The lists are boxed twice,
+/// so that they take one word each until they are needed.
 #[derive(Debug, Default)]
 pub struct Tags {
     /// Whether writes and the change feed invalidate the answer, and not only purges.
@@ -24,10 +26,10 @@ pub struct Tags {
     /// stays the same, the answer needs no further check.
     pub valid_at_change_count: AtomicU64,
     /// The tags, sorted. They are worked out when first needed, which is after a change.
-    pub list: OnceLock<Box<[Tag]>>,
+    pub list: OnceBox<Box<[Tag]>>,
     /// The hashes of the names of the answer's entries. They too are worked out when first needed,
     /// which is after a change by a client that is not known to have write rights.
-    pub entry_names: OnceLock<Box<[u32]>>,
+    pub entry_names: OnceBox<Box<[u32]>>,
 }
 
 /// The hash of one thing that answers depend on.

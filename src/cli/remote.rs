@@ -70,7 +70,8 @@ fn send(sources: &Sources, command: &str, arguments: Value) -> Result<Value, Com
 
 /// Returns the path of the running proxy's admin socket.
 fn find_socket(sources: &Sources) -> Result<PathBuf, CommandError> {
-    // An editor leaves the file empty or absent for a moment while it saves.
+    // The packaged socket stands in if the packaged file does not name one. An editor leaves that
+    // file empty or absent for a moment while it saves.
     let has_packaged_socket = sources.file_path().is_none_or(|it| it == Path::new(PACKAGED_CONFIG))
         && Path::new(PACKAGED_SOCKET).exists();
 

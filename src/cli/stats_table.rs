@@ -47,7 +47,11 @@ pub fn render(status: &Value) -> String {
         rows.retain(|row| row.value != "0");
         write_section(&mut out, key, rows);
     }
-    for key in ["cache", "connections", "pool"] {
+    write_section(&mut out, "cache", field_rows(&status["cache"]));
+    if status["index"]["loads"] != 0 {
+        write_section(&mut out, "index", field_rows(&status["index"]));
+    }
+    for key in ["connections", "pool"] {
         write_section(&mut out, key, field_rows(&status[key]));
     }
 

@@ -1,5 +1,5 @@
 //! Times a bind that is in flight on a client's *own connection*, and tells the list of servers how
-//! it ended. So a server that fails binds is left, though no bind is ever sent twice.
+//! it ended. No bind is ever sent twice, but later ones then avoid a server that fails them.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -14,7 +14,8 @@ use super::identity::{BindPlan, Identity};
 use super::own_connection::Response;
 use super::{Client, StopReason};
 use crate::clock::Time;
-use crate::ldap::{self, Bind, Frame, MessageId, ResultCode};
+use crate::ldap::control::Controls;
+use crate::ldap::{self, Bind, Frame, MessageId, ResultCode, build, op};
 use crate::metrics::BindOutcome;
 
 impl Client {
@@ -27,6 +28,10 @@ impl Client {
         self.deferred_until = None;
         self.paged_searches.clear();
 
+        // A client's bind never follows that of an account which it was only lent.
+        if self.lent_account().is_some() {
+            self.own_connection = None;
+        }
         if let Some(reserved) = self.binds.reserved_connection.take() {
             self.own_connection = Some(reserved);
         }
@@ -39,12 +44,13 @@ impl Client {
 
         let partitions = &generation.upstreams.partitions;
         match BindPlan::of(request.body(), |name| partitions.of_account(name)) {
-            BindPlan::Anonymous => self.bind_anonymously(request, now)?,
-            BindPlan::Refuse(code, cause) => {
-                self.end_identity_locally(request.id);
-                self.report_bind(request.id, BindOutcome::Refused);
-                self.respond_locally(request, code, cause);
+            BindPlan::Anonymous | BindPlan::Forward(Identity::ANONYMOUS)
+                if self.anonymous_as.is_some() =>
+            {
+                self.bind_to_lent_account(request);
             }
+            BindPlan::Anonymous => self.bind_anonymously(request, now)?,
+            BindPlan::Refuse(code, cause) => self.refuse_bind(request, code, cause),
             BindPlan::Forward(claimed) => self.accept_or_forward_bind(request, claimed, now)?,
         }
 
@@ -62,12 +68,34 @@ impl Client {
             return self.forward_bind(request, Identity::ANONYMOUS, now);
         }
 
-        self.end_identity_locally(request.id);
-        self.binds.owes_anonymous_bind = true;
-        self.report_bind(request.id, BindOutcome::Anonymous);
         let response = self.generation.upstreams.servers.anonymous_bind(now);
-        self.stream.outbox.send(request.id, &response);
+        self.answer_anonymous_bind(request.id, &response);
         Ok(())
+    }
+
+    /// Handles an anonymous bind on a listener with `anonymous_as`. It succeeds even where the
+    /// directory allows none, since the client will not read as anonymous there.
+    fn bind_to_lent_account(&mut self, request: &Frame) {
+        if Controls::of(request.body()).is_ok_and(Controls::has_critical) {
+            let cause = "this listener supports no control on an anonymous bind";
+            return self.refuse_bind(request, ResultCode::UnavailableCriticalExtension, cause);
+        }
+        self.answer_anonymous_bind(request.id, &build::response(op::BIND, ResultCode::Success, ""));
+    }
+
+    /// Makes the client anonymous, and sends it `response` without asking the directory.
+    fn answer_anonymous_bind(&mut self, id: MessageId, response: &[u8]) {
+        self.end_identity_locally(id);
+        self.binds.owes_anonymous_bind = true;
+        self.report_bind(id, BindOutcome::Anonymous);
+        self.stream.outbox.send(id, response);
+    }
+
+    /// Fails a bind without asking the directory, which leaves the client anonymous.
+    fn refuse_bind(&mut self, request: &Frame, code: ResultCode, cause: &str) {
+        self.end_identity_locally(request.id);
+        self.report_bind(request.id, BindOutcome::Refused);
+        self.respond_locally(request, code, cause);
     }
 
     /// Accepts a bind that `bind_ttl` covers, and forwards any other.

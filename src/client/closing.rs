@@ -79,6 +79,11 @@ impl Client {
                 let cause = "the connection to the directory was lost";
                 info!(peer = self.info.peer_log_field(), cause, "disconnecting a client");
             }
+            StopReason::Tunnel if self.listen.allow_filters.is_some() => self.queue_notice(
+                ResultCode::UnwillingToPerform,
+                "SASL security layers are refused here, because they would hide searches from \
+                 allow_filters; use TLS and maxssf=0",
+            ),
             StopReason::Tunnel => match self.take_stream_for_tunnel() {
                 Some(upstream) => return Box::pin(self.run_tunnel(upstream, shutdown)).await,
                 None => self.queue_notice(

@@ -79,7 +79,8 @@ impl Client {
 
         let was_open = connection.is_open();
         // The client's account was needed, and its password is no longer that of `password_file`.
-        let is_refused = matches!(failure, Failure::Refused(_));
+        // A client that was only lent the account has no bind to repeat.
+        let is_refused = matches!(failure, Failure::Refused(_)) && self.lent_account().is_none();
         let loses_identity = match bind {
             Some(_) => was_open,
             None => self.identity.partition().is_none(),

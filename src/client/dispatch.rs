@@ -12,6 +12,7 @@
 use std::time::Duration;
 
 use super::{Client, StopReason};
+use crate::cache::Replay;
 use crate::clock::Time;
 use crate::ldap::control::Controls;
 use crate::ldap::{Extended, Frame, ResultCode, UNSOLICITED_ID, build, max_age, op};
@@ -36,6 +37,14 @@ impl Client {
             _ if self.violates_require_tls(request) => {
                 let cause = "this listener requires TLS; use StartTLS first";
                 self.respond_locally(request, ResultCode::ConfidentialityRequired, cause);
+            }
+            _ if self.violates_allow_filters(request) => {
+                let cause = "the filter is not in this listener's allow_filters";
+                self.respond_locally(request, ResultCode::InsufficentAccessRights, cause);
+            }
+            _ if self.misuses_lent_account(request) => {
+                let cause = "anonymous clients of this listener may only read; bind first";
+                self.respond_locally(request, ResultCode::InsufficentAccessRights, cause);
             }
             _ if self.exceeds_max_operations(request) => {
                 let cause = "the connection is at limits.max_operations";
@@ -86,15 +95,18 @@ impl Client {
             None => (request, None),
         };
 
-        let requester = Requester {
-            partition: self.identity.partition(),
-            not_before: self.oldest_acceptable(requested_max_age, now),
-        };
+        let requester = self.requester(requested_max_age, now);
         match self.generation.route(requester, request.body(), &mut self.key_buffer, now) {
             Route::Hit(answer) => {
                 self.report_read(request.id, request.body(), CacheStatus::Hit);
                 self.hits_this_turn += u64::from(request.op() == op::SEARCH);
                 self.serve_answer(request.id, request.body(), answer, now);
+            }
+            Route::Indexed(messages) => {
+                self.report_read(request.id, request.body(), CacheStatus::Hit);
+                self.generation.process.metrics.index_hits.increment();
+                self.hits_this_turn += 1;
+                self.queue_or_backlog(request.id, Replay::live(messages), None, now);
             }
             // The search is reported when its job ends, since only then is the outcome known.
             Route::Pool(job) => self.ensure_pooled_ops().add(request, job),
@@ -108,6 +120,15 @@ impl Client {
                 self.ensure_own_connection().send(request);
             }
             Route::Refuse(code, cause) => self.respond_locally(request, code, cause),
+        }
+    }
+
+    /// Returns who the client is to the cache, for a search with this max age.
+    #[inline]
+    pub(super) fn requester(&self, requested_max_age: Option<Duration>, now: Time) -> Requester {
+        Requester {
+            partition: self.lent_account().or(self.identity.partition()),
+            not_before: self.oldest_acceptable(requested_max_age, now),
         }
     }
 

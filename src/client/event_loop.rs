@@ -38,11 +38,26 @@ impl Client {
         mut shutdown_begun: Pin<&mut impl Future<Output = ()>>,
         cx: &mut Context,
     ) -> Poll<Result<(), StopReason>> {
+        // The time of the last turn, if that has left nothing to do until more input comes.
+        let mut settled_at = None;
         for _ in 0..MAX_TURNS {
-            let made_progress = self.run_turn(cx)?;
-            if made_progress {
-                continue;
-            }
+            let has_read = self.read_from_client(cx)?;
+            let now = match settled_at.take() {
+                Some(settled_at) if !has_read => settled_at,
+                _ => {
+                    // This follows the read, so that a request sent after a reload meets the new
+                    // settings.
+                    if self.generation.is_retired() {
+                        self.follow_reload();
+                    }
+                    let now = Time::now();
+                    if self.run_turn(has_read, now, cx)? {
+                        settled_at = self.is_settled().then_some(now);
+                        continue;
+                    }
+                    now
+                }
+            };
 
             if !self.is_draining {
                 self.is_draining = shutdown_begun.as_mut().poll(cx).is_ready();
@@ -55,7 +70,6 @@ impl Client {
             // The task is about to sleep, and should hold little memory meanwhile.
             self.key_buffer.trim();
 
-            let now = Time::now();
             let next_timeout = self.enforce_timeouts(now)?;
             let deadlines = [
                 next_timeout,
@@ -78,16 +92,24 @@ impl Client {
         Poll::Ready(Ok(()))
     }
 
-    /// Does all that can be done without waiting, and tells whether that was anything.
-    fn run_turn(&mut self, cx: &mut Context) -> Result<bool, StopReason> {
-        let mut made_progress = self.read_from_client(cx)?;
+    /// Tells whether only further input can bring the client work.
+    #[inline]
+    fn is_settled(&self) -> bool {
+        self.wants_input
+            && self.own_connection.is_none()
+            && self.binds.reserved_connection.is_none()
+            && self.is_idle()
+    }
 
-        // This follows the read, so that a request sent after a reload meets the new settings.
-        if self.generation.is_retired() {
-            self.follow_reload();
-        }
-        let now = Time::now();
-
+    /// Does all that can be done without waiting, after a read from the client. Tells whether that
+    /// read has brought anything, or there was anything else to do.
+    fn run_turn(
+        &mut self,
+        has_read: bool,
+        now: Time,
+        cx: &mut Context,
+    ) -> Result<bool, StopReason> {
+        let mut made_progress = has_read;
         made_progress |= self.resume_backlog(now);
         self.log_sent_responses();
 
@@ -103,6 +125,7 @@ impl Client {
         self.log_sent_responses();
         self.release_idle_connections(now);
 
+        started_request |= self.serve_run_of_hits(now);
         started_request |= self.start_requests(usize::MAX, now)?;
         made_progress |= started_request;
 

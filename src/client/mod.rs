@@ -21,6 +21,8 @@ mod tunnel;
 // Decides when a request may start, and where it goes.
 mod admission;
 mod dispatch;
+mod hit_runs;
+mod listener_access;
 
 // Handles the requests that change the connection's state.
 mod account;
@@ -32,7 +34,6 @@ mod paging;
 mod release;
 mod tls;
 mod withdrawals;
-mod write_holds;
 
 // Holds the requests in flight.
 mod bind_monitor;
@@ -43,6 +44,7 @@ mod pending_request;
 mod pooled_ops;
 mod session_state;
 mod transport;
+mod write_holds;
 
 // Brings responses to the outbox.
 mod backlog;
@@ -66,12 +68,12 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 
-use crate::cache::KeyBuffer;
+use crate::cache::{KeyBuffer, Partition};
 use crate::clock::Time;
 use crate::config::Listen;
 use crate::ldap::{Frame, MessageId, ResultCode};
 use crate::net::{MessageStream, Stream};
-use crate::proxy::{Generation, Proxy};
+use crate::proxy::{Generation, Partitions, Proxy};
 use access_log::AccessLogTracker;
 use backlog::Backlog;
 use bind_state::BindState;
@@ -104,6 +106,8 @@ pub struct Client {
     uses_tls: bool,
     /// Decides which part of the cache, if any, may serve the client.
     identity: Identity,
+    /// The partition of the account as which the listener's anonymous clients read, if it has one.
+    anonymous_as: Option<Partition>,
     /// Scratch space for a search's cache key, so that a hit allocates nothing.
     key_buffer: KeyBuffer,
     /// The requests that are being answered through the pool.
@@ -155,6 +159,7 @@ impl Client {
     ) -> Self {
         Self {
             stream: MessageStream::new(stream, generation.config.limits.max_request_size.0),
+            anonymous_as: listen.anonymous_as.as_deref().map(Partitions::of_configured_account),
             proxy,
             generation,
             listen,
@@ -231,13 +236,17 @@ impl Client {
     /// Returns the client's own connection to the directory. If there is none, it makes one with
     /// the client's identity, which queues requests until the event loop has connected it.
     fn ensure_own_connection(&mut self) -> &mut OwnConnection {
+        let lent_account = self.lent_account();
         self.own_connection.get_or_insert_with(|| {
-            let (generation, opening) = match self.binds.current_account() {
-                Some(account) => {
-                    let pool = Arc::clone(&account.pool);
-                    (&account.generation, Opening::Account { pool, then_anonymous: false })
-                }
-                None => (&self.generation, self.binds.anonymous_opening()),
+            let as_account =
+                |pool| Opening::Account { pool: Arc::clone(pool), then_anonymous: false };
+            let lent_pool =
+                lent_account.and_then(|it| self.generation.upstreams.partitions.pool(it));
+
+            let (generation, opening) = match (self.binds.current_account(), lent_pool) {
+                (Some(account), _) => (&account.generation, as_account(&account.pool)),
+                (None, Some(pool)) => (&self.generation, as_account(pool)),
+                (None, None) => (&self.generation, self.binds.anonymous_opening()),
             };
             Box::new(OwnConnection::new(Arc::clone(generation), opening, false))
         })

@@ -75,17 +75,13 @@ impl Client {
         answer: Arc<Answer>,
         now: Time,
     ) {
-        // One entry fits in any page, so for such an answer the request's controls are not read.
-        let entries = answer.content.lifetimes.entry_count;
-        if entries > 1
-            && let Some(page) = Page::of(request)
-            && entries > page.size
+        if let Some(size) = page_size_if_exceeded(&answer, request)
             && let Some(done) = answer.content.messages.bodies().last()
             // A directory that ignored the control sent everything at once, and so does the proxy.
             && Page::of(done).is_some()
         {
             let done_template = done.to_vec();
-            let first_page = StoredPage { answer, offset: 0, size: page.size, done_template };
+            let first_page = StoredPage { answer, offset: 0, size, done_template };
             return self.serve_stored_page(id, request, first_page, now);
         }
 
@@ -205,6 +201,17 @@ impl Client {
         cookie[..8].copy_from_slice(&self.generation.process.cookie_prefix);
         cookie
     }
+}
+
+/// Returns the page size that the search in `request` asks for, if `answer` has more entries.
+#[inline]
+pub(super) fn page_size_if_exceeded(answer: &Answer, request: &[u8]) -> Option<u32> {
+    // One entry fits in any page, so for such an answer the request's controls are not read.
+    let entries = answer.content.lifetimes.entry_count;
+    if entries <= 1 {
+        return None;
+    }
+    Page::of(request).map(|page| page.size).filter(|&size| entries > size)
 }
 
 /// Returns the final response `done` with another cookie in its paged results control. The

@@ -64,6 +64,9 @@ impl Client {
             return None;
         }
 
+        if let Some(partition) = self.lent_account() {
+            return Some(Release::ToAccountPool(partition));
+        }
         match self.binds.current_account() {
             // An account that a reload has removed has no pool that would keep the connection.
             Some(account) if !Arc::ptr_eq(&account.generation, &self.generation) => None,

@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use tracing::debug;
 
-use super::Client;
 use super::access_log::AccessLogTracker;
 use super::identity::Identity;
+use super::{Client, ConnectionInfo};
 use crate::clock::Time;
 use crate::ldap::{self, Frame, MessageId, Search, filter, op};
 use crate::metrics::{BindOutcome, BypassReason, CacheStatus, Label, Operation, Shape};
@@ -92,17 +92,7 @@ impl Client {
             self.count_for_stats(request, cache_status, control);
         }
 
-        // The filter is never logged, since some clients put passwords in it.
-        debug!(
-            peer = self.info.peer_log_field(),
-            outcome = cache_status.outcome().label(),
-            reason = cache_status.reason(),
-            base = ?ldap::excerpt(ldap::target(request).unwrap_or_default()),
-            control,
-            "{}",
-            Operation::of(request[0]).label()
-        );
-
+        log_read(&self.info, request, cache_status, control);
         if let Some(tracker) = &mut self.access_log {
             tracker.set_cache_status(id, cache_status, control);
         }
@@ -147,6 +137,27 @@ impl Client {
             tracker.note_response(response);
         }
     }
+}
+
+/// Writes the debug log's line for the search or compare in `request`. `control` is the OID of the
+/// one that has made it bypass the cache.
+#[inline]
+pub(super) fn log_read(
+    info: &ConnectionInfo,
+    request: &[u8],
+    cache_status: CacheStatus,
+    control: Option<&str>,
+) {
+    // The filter is never logged, since some clients put passwords in it.
+    debug!(
+        peer = info.peer_log_field(),
+        outcome = cache_status.outcome().label(),
+        reason = cache_status.reason(),
+        base = ?ldap::excerpt(ldap::target(request).unwrap_or_default()),
+        control,
+        "{}",
+        Operation::of(request[0]).label()
+    );
 }
 
 /// Tells whether the search or compare in `request` names the account whose bind name is `name`, as

@@ -24,7 +24,7 @@ pub(super) struct RequestMemoryGuard {
 
 impl Drop for RequestMemoryGuard {
     fn drop(&mut self) {
-        self.generation.process.metrics.request_memory.fetch_sub(self.size, Ordering::Relaxed);
+        self.generation.process.request_memory.fetch_sub(self.size, Ordering::Relaxed);
     }
 }
 
@@ -42,7 +42,7 @@ impl Client {
             return Ok(());
         }
 
-        let total = &self.generation.process.metrics.request_memory;
+        let total = &self.generation.process.request_memory;
         let size_of_others = total.fetch_add(size, Ordering::Relaxed);
         let generation = Arc::clone(&self.generation);
         self.request_memory = Some(RequestMemoryGuard { generation, size });

@@ -1,9 +1,8 @@
 //! Moves the responses that have come for a client to its outbox, the queue of bytes to be written.
 //!
 //! They come from three sources: the client's *own connection* to the directory, a second one that
-//! is *reserved* for its next bind after one has failed, and the jobs that answer its requests
-//! through the shared pool. No source is read while the outbox is full, which is how a slow client
-//! slows them down.
+//! is *reserved* for its next bind, and the jobs that answer its requests through the shared pool.
+//! No source is read while the outbox is full, which is how a slow client slows them down.
 
 use std::task::Context;
 
@@ -13,7 +12,7 @@ use super::pooled_ops::ReceivedDelivery;
 use super::{Client, StopReason};
 use crate::cache::Replay;
 use crate::clock::Time;
-use crate::ldap::op;
+use crate::ldap::{ResultCode, build, op};
 use crate::proxy::Delivery;
 use crate::upstream::Failure;
 
@@ -107,6 +106,12 @@ impl Client {
             // A page has ended, and the fetch waits for the client to ask for the next.
             Delivery::Pause { done, fetch } => {
                 self.finish_fetched_page(id, &request, done.body(), fetch, now);
+            }
+            // The client has no bind of its own to fall back on.
+            Delivery::Redirect if self.lent_account().is_some() => {
+                let cause = "the directory refuses this listener's anonymous_as account";
+                let response = build::response(request[0], ResultCode::Unavailable, cause);
+                self.stream.outbox.send(id, &response);
             }
             // The directory refuses the pool's account, but may still accept the client's bind.
             Delivery::Redirect => self.ensure_own_connection().send_redirected(id, &request),

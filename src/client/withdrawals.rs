@@ -8,9 +8,11 @@
 //! - On the client's *own connection* to the directory, which serves nobody else. Only the
 //!   directory can end it there.
 
+use std::ops::Range;
+
 use super::Client;
 use crate::ldap::control::Controls;
-use crate::ldap::{self, Extended, Frame, MessageId, ResultCode, build, op};
+use crate::ldap::{self, Envelope, Extended, Frame, MessageId, ResultCode, build, op};
 
 impl Client {
     /// Handles an Abandon. It has no response, so one that cannot be obeyed is ignored.
@@ -27,10 +29,15 @@ impl Client {
     }
 
     /// Handles a Cancel of the request `target`. It goes to the directory if the client has an own
-    /// connection, unless the target is in the pool or the backlog.
+    /// connection, unless the target is in the pool or the backlog. As a lent account, a client
+    /// may cancel only what it has in flight there.
     pub(super) fn handle_cancel(&mut self, request: &Frame, target: MessageId) {
         let is_local = self.is_pooled(target) || self.is_backlogged(target);
-        if !is_local && let Some(connection) = &mut self.own_connection {
+        let is_lent = self.lent_account().is_some();
+        if !is_local
+            && let Some(connection) = &mut self.own_connection
+            && (!is_lent || connection.contains(target))
+        {
             connection.send(request);
             return;
         }
@@ -60,7 +67,8 @@ impl Client {
         // A Cancel that is refused ends nothing, so a flood of those would grow the outbox.
         let would_be_refused = has_critical_control(request)
             || self.exceeds_max_operations(request)
-            || self.violates_require_tls(request);
+            || self.violates_require_tls(request)
+            || self.violates_allow_filters(request);
         !would_be_refused && (self.is_in_flight(target) || self.is_backlogged(target))
     }
 
@@ -78,13 +86,7 @@ impl Client {
             return None;
         }
 
-        let (_, place) = self
-            .stream
-            .messages_in_input()
-            .take_while(|(body, _)| may_be_overtaken(body))
-            .find(|(body, _)| target_of(body) == Some(backlog.id))?;
-
-        let withdrawal = self.stream.frame_at(place.clone())?;
+        let (withdrawal, place) = find_withdrawal(self.stream.peek().0, backlog.id)?;
         if !self.may_start_with_full_outbox(&withdrawal) {
             return None;
         }
@@ -111,6 +113,22 @@ impl Client {
 pub(super) fn is_withdrawal(request: &Frame) -> bool {
     matches!(request.op(), op::ABANDON | op::UNBIND)
         || matches!(Extended::parse(request.body()), Ok(Extended::Cancel(_)))
+}
+
+/// Finds the first Abandon or Cancel of `target` among the `messages` of an input, unless it would
+/// have to overtake one that it may not. Returns a copy of it, and its place in the input.
+fn find_withdrawal<'a>(
+    messages: impl Iterator<Item = (Envelope, &'a [u8])>,
+    target: MessageId,
+) -> Option<(Frame, Range<usize>)> {
+    let mut start = 0;
+    for (envelope, body) in messages.take_while(|(_, body)| may_be_overtaken(body)) {
+        if target_of(body) == Some(target) {
+            return Some((Frame::new(envelope.id, body), start..start + envelope.size));
+        }
+        start += envelope.size;
+    }
+    None
 }
 
 /// Tells whether a later withdrawal may be handled before the request in `body`. That is so unless

@@ -9,8 +9,8 @@ use super::{Admin, Base, Config, Fleet, TlsClient, UpstreamUrl};
 
 /// A mistake that [`Config::check`] found.
 pub struct Conflict {
-    /// The name of what is to blame: a key (`upstream.urls`), a whole table (`fleet`), or one table
-    /// of a list by its index from 0 (`rule.2`).
+    /// The name of what is to blame: a key (`upstream.urls`), a whole table (`fleet`), one table of
+    /// a list by its index from 0 (`rule.2`), or a key of that (`listen.0.anonymous_as`).
     pub setting: String,
     /// What is wrong, with a hint on how to fix it.
     pub problem: String,
@@ -81,6 +81,13 @@ impl Config {
                     "ldaps:// and require_tls need a certificate; set cert and key under [tls]",
                 );
             }
+
+            if let Some(name) = &listen.anonymous_as
+                && self.account(name).is_none()
+            {
+                let problem = format!("anonymous_as is {name:?}, which is not in [[public]]");
+                return conflict(format!("listen.{index}.anonymous_as"), problem);
+            }
         }
         Ok(())
     }
@@ -131,11 +138,14 @@ impl Config {
         Ok(())
     }
 
-    /// Checks the base and the account of each `[[preload]]`, and then of each `[[watch]]`.
+    /// Checks the base and the account of each `[[preload]]` and `[[watch]]`, and each `index`.
     fn check_preloads_and_watches(&self) -> Result<(), Conflict> {
         for (index, preload) in self.preload.iter().enumerate() {
             let account = preload.r#as.as_deref();
             self.check_base_and_account("preload", index, preload.base.as_ref(), account)?;
+            if let Some(problem) = preload.problem_of_index() {
+                return conflict(format!("preload.{index}"), problem);
+            }
         }
 
         for (index, watch) in self.watch.iter().enumerate() {

@@ -133,9 +133,11 @@ impl Sources {
 struct Loader {
     /// The defaults, with what has been read so far.
     config: Config,
-    /// The place at which each `table.key` was last set, and at which each `table` and
-    /// `list.index` began. A [`Conflict`] blames one of these names.
+    /// The place at which each `table.key` and `list.index.key` was last set, and at which each
+    /// `table` and `list.index` began. A [`Conflict`] blames one of these names.
     places: HashMap<String, String>,
+    /// The index, within its list, of the table that was appended last.
+    list_index: usize,
     /// The folder that relative paths start from. It is the file's folder while the file is being
     /// read, and empty afterwards, so that a variable's path starts from the working directory.
     folder: PathBuf,
@@ -182,6 +184,7 @@ impl Loader {
     fn begin_table(&mut self, table: &str, place: &str) {
         self.places.insert(table.to_owned(), place.to_owned());
         if let Some(index) = self.config.append_to_list(table) {
+            self.list_index = index;
             self.places.insert(format!("{table}.{index}"), place.to_owned());
         }
     }
@@ -269,7 +272,13 @@ impl Loader {
         written: Written,
         place: &str,
     ) -> Result<(), ConfigError> {
-        self.places.insert(format!("{table}.{key}"), place.to_owned());
+        let setting = if LISTS.contains(&table) {
+            format!("{table}.{}.{key}", self.list_index)
+        } else {
+            format!("{table}.{key}")
+        };
+        self.places.insert(setting, place.to_owned());
+
         if let (Written::Single(text), Some(declared)) = (&written, names::key(table, key)) {
             self.warnings.extend(Warning::if_unit_is_missing(table, &declared, text, place));
         }
@@ -310,6 +319,7 @@ impl Loader {
             return Err(ConfigError::new(place, problem));
         }
         self.warnings.extend(warnings::shadowed_rules(&self.config.rule));
+        self.warnings.extend(warnings::open_listeners(&self.config.listen));
         Ok((self.config, self.warnings))
     }
 }
@@ -335,6 +345,25 @@ mod tests {
     use super::*;
     use crate::config::names::keys;
     use crate::config::section::Key;
+
+    #[test]
+    fn an_anonymous_as_that_is_not_public_is_blamed_at_its_own_line() {
+        let text = "[upstream]
+            urls = 'ldap://127.0.0.1:1'
+            [[listen]]
+            url = 'ldap://127.0.0.1:2'
+            [[listen]]
+            url = 'ldap://127.0.0.1:3'
+            anonymous_as = 'cn=a'
+            [[listen]]
+            anonymous_as = 'cn=b'";
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, text).unwrap();
+
+        let sources = Sources { file: Some(file.path().to_owned()), ..Sources::default() };
+        let said = sources.load().err().unwrap().to_string();
+        assert!(said.contains(":7: anonymous_as is \"cn=a\""), "{said}");
+    }
 
     /// Every setting stands in the example as `key = value` or `#key = value`, under its table.
     #[test]

@@ -43,11 +43,12 @@ pub use endpoint::{Address, Endpoint};
 pub use file::{File, Password};
 pub use load::Sources;
 pub use redis_url::RedisUrl;
-use search::{Base, Deref, Filter, SearchScope};
+use search::{Base, Deref, Filter, FilterPatterns, SearchScope};
 use tls_client::Fingerprints;
 pub use tls_client::{Fingerprint, TlsClient};
 pub use upstream_url::{DnsServer, SrvName, UpstreamUrl};
-pub use value::{Count, Destination, LogFormat, Mode, Size};
+use value::Count;
+pub use value::{Destination, LogFormat, Mode, Size};
 pub use warnings::Warning;
 
 config! {
@@ -91,6 +92,10 @@ section! {
         proxy_protocol: bool = "false",
         /// The greatest age of a stored answer that this listener's clients are served.
         max_age: Option<Duration>,
+        /// The `[[public]]` account as which this listener's anonymous clients read.
+        anonymous_as: Option<String>,
+        /// The only forms of filter that this listener's clients may search or compare with.
+        allow_filters: Option<FilterPatterns>,
     }
 }
 
@@ -274,6 +279,8 @@ section! {
         size_limit: usize = "0" where between(0, 1 << 30, "at most 2^30"),
         /// The number of entries in a page, or 0 for a search that is not paged.
         page_size: usize = "0" where between(0, 1 << 30, "at most 2^30"),
+        /// The attributes by whose values the answer's entries are looked up one by one.
+        index: Vec<String>,
         /// The `dn` of the `[[public]]` account to search as. `None` means anonymous.
         r#as: Option<String>,
     }

@@ -32,8 +32,10 @@ impl RedisUrl {
 
     /// Returns the host, if the URL has one and no port. Sentinels know a primary by such a name.
     pub fn as_primary_name(&self) -> Option<String> {
-        let url = redis::parse_redis_url(&self.0)?;
-        url.host_str().filter(|_| !self.has_port()).map(str::to_owned)
+        if self.has_port() {
+            return None;
+        }
+        redis::parse_redis_url(&self.0)?.host_str().map(str::to_owned)
     }
 }
 

@@ -8,11 +8,14 @@
 
 use super::Preload;
 use super::section::Section;
-use super::value::{Input, Value, choose};
+use super::value::{Input, Value, Written, choose};
 use crate::ldap::build::SearchBuilder;
-use crate::ldap::{self, Dn, filter_text};
+use crate::ldap::{self, Dn, FilterPattern, filter_text};
 
 impl Preload {
+    /// The most attributes that `index` may list.
+    pub const MAX_INDEXED: usize = 8;
+
     /// Builds a search from pairs of a `[[preload]]` key and its value, as `ttldap explain` sends
     /// them. A key that is left out has its default, and an unknown one is ignored. The error names
     /// the key whose value is bad, and gives a hint.
@@ -29,15 +32,41 @@ impl Preload {
     /// OpenLDAP's client library would send. The bytes matter, since a client gets the stored
     /// answer only if its own are the same.
     pub fn request(&self) -> Vec<u8> {
-        let search = SearchBuilder {
+        self.search().encode(&self.attributes)
+    }
+
+    /// Returns the parts of the request besides its attributes.
+    pub fn search(&self) -> SearchBuilder<'_> {
+        SearchBuilder {
             base: self.base.as_ref().map_or(&[], |base| base.text.as_bytes()),
             scope: self.scope.0,
             deref: self.deref.0,
             filter: &self.filter.0,
             size_limit: self.size_limit as u32,
             page_size: self.page_size as u32,
+        }
+    }
+
+    /// Returns what is wrong with `index`, if anything is.
+    pub(super) fn problem_of_index(&self) -> Option<String> {
+        if self.index.len() > Self::MAX_INDEXED {
+            return Some(format!("index may list {} attributes at most", Self::MAX_INDEXED));
+        }
+        if !self.index.is_empty() && self.size_limit > 0 {
+            return Some("an index needs every entry, so remove size_limit".to_owned());
+        }
+
+        let is_name = |name: &str| {
+            name.starts_with(|c: char| c.is_ascii_alphabetic())
+                && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
         };
-        search.encode(&self.attributes)
+        self.index.iter().enumerate().find_map(|(position, name)| {
+            if !is_name(name) {
+                return Some(format!("in index, {name:?} is not the plain name of an attribute"));
+            }
+            let is_repeated = self.index[..position].iter().any(|it| it.eq_ignore_ascii_case(name));
+            is_repeated.then(|| format!("index lists {name} twice"))
+        })
     }
 }
 
@@ -68,6 +97,24 @@ impl Value for Filter {
     fn read(input: &Input) -> Result<Self, String> {
         let ber = filter_text::encode(input.single()?)?;
         Ok(Self(ber))
+    }
+}
+
+/// The patterns of a listener's `allow_filters`. One text is one pattern, since a filter may hold
+/// spaces and commas.
+#[derive(Clone, Debug, PartialEq)]
+pub struct FilterPatterns(pub Vec<FilterPattern>);
+
+impl Value for FilterPatterns {
+    fn read(input: &Input) -> Result<Self, String> {
+        let parse = |text: &str| {
+            FilterPattern::parse(text.trim()).map_err(|hint| format!("in {text:?}, {hint}"))
+        };
+        let patterns = match input.written {
+            Written::Single(text) => vec![parse(text)?],
+            Written::List(items) => items.iter().map(|it| parse(it)).collect::<Result<_, _>>()?,
+        };
+        Ok(Self(patterns))
     }
 }
 

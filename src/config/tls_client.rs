@@ -20,7 +20,8 @@ pub struct TlsClient<'a> {
 }
 
 impl TlsClient<'_> {
-    /// Returns the first of the keys that is set, if any is.
+    /// Returns the first of the keys that is set, if any is. `key` is left out, because it is
+    /// refused without `cert` anyway.
     pub fn first_key_set(&self) -> Option<&'static str> {
         let keys = [
             ("ca_file", self.ca_file.is_some()),

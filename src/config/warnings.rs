@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::section::Key;
 use super::value::{Input, Value};
-use super::{Rule, Size};
+use super::{Listen, Rule, Size};
 use crate::ldap::{Dn, Match};
 
 /// A size without a unit surely lacks one if its default is more than this many times as large.
@@ -44,7 +44,10 @@ impl Warning {
         text: &str,
         place: &str,
     ) -> Option<Self> {
-        let number: usize = text.trim().parse().ok().filter(|_| key.is_size)?;
+        if !key.is_size {
+            return None;
+        }
+        let number: usize = text.trim().parse().ok()?;
         let Size(default) = Size::read(&Input::from_text(key.default?)).ok()?;
         if number == 0 || number > default / UNIT_FACTOR {
             return None;
@@ -65,6 +68,21 @@ impl fmt::Display for Warning {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}. {}", self.problem, self.hint)
     }
+}
+
+/// Returns a warning for each listener that lets anyone read all that an account may.
+pub(super) fn open_listeners(listeners: &[Listen]) -> impl Iterator<Item = Warning> {
+    listeners.iter().filter(|listen| listen.allow_filters.is_none()).filter_map(|listen| {
+        let account = listen.anonymous_as.as_ref()?;
+        Some(Warning {
+            problem: format!(
+                "{} has anonymous_as and no allow_filters, so whoever reaches it can read all \
+                 that {account} can",
+                listen.url
+            ),
+            hint: "List the devices' filters, as in allow_filters = [\"(cn=?)\"].".to_owned(),
+        })
+    })
 }
 
 /// Returns a warning for each rule that can never apply, since the first rule that matches does.

@@ -21,7 +21,7 @@ pub enum FleetError {
     /// The server is a node of a Redis Cluster.
     #[error("it is a Redis Cluster, which is not supported")]
     Cluster,
-    /// The server is a replica, as after a failover.
+    /// The server is one of Redis's own replicas, as after a failover.
     #[error("it is a replica, not the primary")]
     Replica,
     /// The server in `fleet.url` is a sentinel.

@@ -79,7 +79,7 @@ impl Fleet {
         result
     }
 
-    /// Tries each address of the primary's name, since some may be those of replicas.
+    /// Tries each address of the primary's name, since some may be those of Redis's own replicas.
     async fn try_candidates(&self) -> Result<Primary, FleetError> {
         let mut errors = Vec::new();
         for target in self.locator.candidates().await? {
@@ -114,8 +114,9 @@ impl Fleet {
     }
 }
 
-/// Fails if the server of `connection` says that it is a replica, which one with `replica-read-only
-/// no` shows in no other way. Returns whether it tells its role, which access rules may forbid.
+/// Fails if the server of `connection` says that it is a sentinel or one of Redis's own replicas.
+/// With `replica-read-only no`, the latter shows in no other way. Returns whether the server tells
+/// its role, which access rules may forbid.
 pub(super) async fn test_role(connection: &mut Connection) -> Result<bool, FleetError> {
     match redis::cmd("ROLE").query_async::<Vec<Value>>(connection).await {
         Ok(role) if role.first() == Some(&Value::BulkString(b"slave".to_vec())) => {

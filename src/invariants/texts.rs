@@ -4,7 +4,7 @@
 //! invariant is broken.
 
 use crate::ldap::ber::Reader;
-use crate::ldap::{self, BindName, Definition, Dn, Match, Scope, filter};
+use crate::ldap::{self, BindName, Definition, Dn, FilterPattern, Match, Scope, filter};
 use crate::proxy::invalidation::Schema;
 
 /// Checks the parsing and comparing of DNs.
@@ -35,7 +35,7 @@ pub fn dn_parser(input: &[u8]) {
 
 /// Checks the encoding of a filter from its text (RFC 4515). A text that is accepted gives exactly
 /// one well-formed filter. Its *shape*, the filter without its values, is short and printable
-/// ASCII.
+/// ASCII. Read as a pattern of `allow_filters`, it allows itself.
 pub fn filter_text(input: &[u8]) {
     let Ok(text) = str::from_utf8(input) else { return };
     let Ok(bytes) = ldap::filter_text::encode(text) else { return };
@@ -49,6 +49,13 @@ pub fn filter_text(input: &[u8]) {
     assert!(shape.len() <= 203 && shape.bytes().all(|byte| byte.is_ascii_graphic()));
 
     assert!(filter::required_equalities(encoded).len() <= text.matches('=').count());
+
+    if let Ok(pattern) = FilterPattern::parse(text) {
+        assert!(pattern.matches(encoded));
+        for start in 0..input.len().min(16) {
+            let _ = Reader::new(&input[start..]).element().map(|other| pattern.matches(other));
+        }
+    }
 }
 
 /// Checks what invalidation learns from a schema, with each line of the input as the definition of

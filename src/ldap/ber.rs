@@ -237,7 +237,7 @@ pub fn natural(content: &[u8]) -> Result<u32, Malformed> {
 }
 
 /// Appends a tag and a length in its shortest form. The caller appends the content.
-pub fn put_header(out: &mut impl BufMut, tag: u8, content_len: usize) {
+fn put_header(out: &mut impl BufMut, tag: u8, content_len: usize) {
     if content_len < usize::from(LONG_FORM) {
         out.put_slice(&[tag, content_len as u8]);
     } else {
@@ -268,17 +268,32 @@ pub fn put_natural(out: &mut impl BufMut, tag: u8, value: u32) {
 }
 
 /// Appends an element whose content is whatever `fill` appends, and returns what `fill` returns.
+#[inline]
 pub fn nest<T>(out: &mut Vec<u8>, tag: u8, fill: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+    // The length is not known yet. Most are short, and then the content need not move.
+    out.extend_from_slice(&[tag, 0]);
     let start = out.len();
     let result = fill(out);
-    let end = out.len();
 
-    // The length was not known before, so the header is appended and then moved to the front.
-    put_header(out, tag, end - start);
-    let header_size = out.len() - end;
-    out[start..].rotate_right(header_size);
-
+    let content_len = out.len() - start;
+    if content_len < usize::from(LONG_FORM) {
+        out[start - 1] = content_len as u8;
+    } else {
+        insert_long_length(out, start);
+    }
     result
+}
+
+/// Gives the element whose content lies from `start` to the end of `out` a length in the long form.
+fn insert_long_length(out: &mut Vec<u8>, start: usize) {
+    let end = out.len();
+    let length = (end - start).to_be_bytes();
+    let length = &length[(end - start).leading_zeros() as usize / 8..];
+
+    out.resize(end + length.len(), 0);
+    out.copy_within(start..end, start + length.len());
+    out[start - 1] = LONG_FORM | length.len() as u8;
+    out[start..start + length.len()].copy_from_slice(length);
 }
 
 #[cfg(test)]
@@ -289,7 +304,7 @@ mod tests {
     fn lengths_are_written_minimally_and_read_back() {
         for (len, header_size) in [(0, 2), (127, 2), (128, 3), (255, 3), (256, 4), (65_536, 5)] {
             let mut out = Vec::new();
-            nest(&mut out, SEQUENCE, |out| out.resize(len, 7));
+            nest(&mut out, SEQUENCE, |out| out.extend(vec![7; len]));
             assert_eq!(out.len(), len + header_size);
             assert_eq!(Reader::new(&out).content(SEQUENCE), Ok(&vec![7; len][..]));
         }

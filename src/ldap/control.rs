@@ -2,7 +2,7 @@
 //!
 //! Controls follow the operation in a *body*, the part of a message after its ID. They are read in
 //! place, and those that the proxy does not change are copied byte for byte. The values of single
-//! controls are mostly read elsewhere: see `paging`, `max_age` and `feed`.
+//! controls are mostly read in files of their own, such as `paging`, `deref` and `feed`.
 
 use super::ber::{self, Malformed, Reader};
 
@@ -20,8 +20,11 @@ pub const SORT: &[u8] = b"1.2.840.113556.1.4.473";
 
 /// The OID of the control that makes Active Directory return deleted entries too.
 pub const SHOW_DELETED: &[u8] = b"1.2.840.113556.1.4.417";
+/// The controls that make a request run as somebody else: that of RFC 4370, and its predecessor.
+pub const PROXIED_AUTHORIZATION: [&[u8]; 2] =
+    [b"2.16.840.1.113730.3.4.18", b"2.16.840.1.113730.3.4.12"];
 
-/// The OID of the control in which a server says whether it sorted them (RFC 2891).
+/// The OID of the control in which a server says whether it sorted the entries (RFC 2891).
 const SORT_RESULT: &[u8] = b"1.2.840.113556.1.4.474";
 
 /// The `sortResult` of a sort that succeeded.
@@ -43,8 +46,15 @@ pub struct Controls<'a>(&'a [u8]);
 impl<'a> Controls<'a> {
     /// Parses whatever follows the operation in a body. That must be nothing at all, or one list
     /// of at most [`MAX_CONTROLS`] well-formed controls.
-    #[inline]
-    pub fn parse(mut after_operation: Reader<'a>) -> Result<Self, Malformed> {
+    #[inline(always)]
+    pub fn parse(after_operation: Reader<'a>) -> Result<Self, Malformed> {
+        if after_operation.rest().is_empty() {
+            return Ok(Self::default());
+        }
+        Self::parse_list(after_operation)
+    }
+
+    fn parse_list(mut after_operation: Reader<'a>) -> Result<Self, Malformed> {
         let list = after_operation.optional(CONTROLS)?.unwrap_or_default();
         after_operation.finish()?;
 
@@ -68,6 +78,11 @@ impl<'a> Controls<'a> {
     /// Returns whether the message has no controls.
     pub fn is_empty(self) -> bool {
         self.0.is_empty()
+    }
+
+    /// Returns the controls in BER, one after another.
+    pub fn raw(self) -> &'a [u8] {
+        self.0
     }
 
     /// Returns the controls in the order in which they were sent.

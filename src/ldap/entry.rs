@@ -37,6 +37,16 @@ impl<'a> Entry<'a> {
         Ok(Self { controls: message.rest(), ..Self::from_parts(dn, attributes)? })
     }
 
+    /// Does the same as [`Self::parse`] for a body that has passed it before, which is faster.
+    #[inline]
+    pub fn parse_again(body: &'a [u8]) -> Result<Self, Malformed> {
+        let mut message = Reader::new(body);
+        let mut fields = message.enter(op::ENTRY)?;
+        let dn = fields.string()?;
+        let attributes = fields.enter(ber::SEQUENCE)?;
+        Ok(Self { dn, attributes, controls: message.rest() })
+    }
+
     /// Makes an entry without controls. Fails if one of the `attributes` is malformed.
     #[inline]
     pub(super) fn from_parts(dn: &'a [u8], attributes: Reader<'a>) -> Result<Self, Malformed> {
@@ -80,20 +90,25 @@ impl<'a> Entry<'a> {
     /// Appends the entry's body to `out`, asking `edit` what to do with each attribute in turn.
     /// The attributes that are kept, and the controls, are copied byte for byte.
     pub fn rewrite(&self, out: &mut Vec<u8>, mut edit: impl FnMut(&Attribute<'a>) -> Edit) {
+        self.put_with_attributes(out, |out| {
+            for attribute in self.attributes() {
+                match edit(&attribute) {
+                    Edit::Keep => attribute.put(out),
+                    Edit::Remove => {}
+                    Edit::Replace(values) => put_attribute(out, attribute.name, &values),
+                }
+            }
+        });
+    }
+
+    /// Appends the entry's body to `out`, with the attributes that `fill` appends for its own.
+    pub fn put_with_attributes(&self, out: &mut Vec<u8>, fill: impl FnOnce(&mut Vec<u8>)) {
         let content_size = self.dn.len() + self.attributes.rest().len() + self.controls.len();
         out.reserve(content_size + ROOM_FOR_HEADERS);
 
         ber::nest(out, op::ENTRY, |out| {
             ber::put(out, ber::OCTET_STRING, self.dn);
-            ber::nest(out, ber::SEQUENCE, |out| {
-                for attribute in self.attributes() {
-                    match edit(&attribute) {
-                        Edit::Keep => out.extend_from_slice(attribute.raw),
-                        Edit::Remove => {}
-                        Edit::Replace(values) => put_attribute(out, attribute.name, &values),
-                    }
-                }
-            });
+            ber::nest(out, ber::SEQUENCE, fill);
         });
         out.extend_from_slice(self.controls);
     }
@@ -137,11 +152,33 @@ pub struct Attribute<'a> {
 
 impl<'a> Attribute<'a> {
     /// Parses one element of an entry's list of attributes, without looking at its values.
+    #[inline(always)]
     fn parse(element: ber::Element<'a>) -> Result<Self, Malformed> {
         let mut fields = element.children();
         let name = fields.string()?;
         let values = fields.enter(ber::SET)?;
         Ok(Self { name, values, raw: element.raw })
+    }
+
+    /// Tells whether the server has sent only some of the values, as Active Directory does for a
+    /// large group. An attribute without any value counts too.
+    pub fn is_partial(&self) -> bool {
+        const RANGE: &[u8] = b";range=";
+        self.values.rest().is_empty()
+            || self.name.windows(RANGE.len()).any(|part| part.eq_ignore_ascii_case(RANGE))
+    }
+
+    /// Appends the attribute as it arrived.
+    pub fn put(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(self.raw);
+    }
+
+    /// Appends the attribute under another spelling of its `name`.
+    pub fn put_as(&self, name: &[u8], out: &mut Vec<u8>) {
+        ber::nest(out, ber::SEQUENCE, |out| {
+            ber::put(out, ber::OCTET_STRING, name);
+            ber::put(out, ber::SET, self.values.rest());
+        });
     }
 
     /// Returns the attribute's values, up to the first one that is malformed.
@@ -160,79 +197,4 @@ fn put_attribute(out: &mut Vec<u8>, name: &[u8], values: &[impl AsRef<[u8]>]) {
             }
         });
     });
-}
-
-/// An attribute type that means something to the proxy.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum AttributeType {
-    /// The `ttl` attribute, in which an entry states for how many seconds it may be cached
-    /// (draft-ietf-asid-ldap-cache).
-    Ttl,
-    /// The `entryTtl` attribute, the seconds that a dynamic entry has left to live (RFC 2589).
-    EntryTtl,
-    /// The `objectClass` attribute.
-    ObjectClass,
-}
-
-impl AttributeType {
-    /// Returns the type that an attribute description names, if it is one of these. A type is
-    /// recognised under any of its names or its OID, in any letter case, and with any options.
-    pub fn of(description: &[u8]) -> Option<Self> {
-        const NAMES: [(&str, AttributeType); 7] = [
-            ("ttl", AttributeType::Ttl),
-            ("timeToLive", AttributeType::Ttl),
-            ("1.3.6.1.4.1.250.1.60", AttributeType::Ttl),
-            ("entryTtl", AttributeType::EntryTtl),
-            ("1.3.6.1.4.1.1466.101.119.3", AttributeType::EntryTtl),
-            ("objectClass", AttributeType::ObjectClass),
-            ("2.5.4.0", AttributeType::ObjectClass),
-        ];
-
-        let own_name = without_options(description);
-        for (name, attribute_type) in &NAMES {
-            if own_name.eq_ignore_ascii_case(name.as_bytes()) {
-                return Some(*attribute_type);
-            }
-        }
-        None
-    }
-}
-
-/// Tells whether an attribute description names one of the usual types for a password or its hash.
-pub fn is_password(description: &[u8]) -> bool {
-    const NAMES_AND_OIDS: [[&str; 2]; 5] = [
-        ["userPassword", "2.5.4.35"],
-        ["authPassword", "1.3.6.1.4.1.4203.1.3.4"],
-        ["unicodePwd", "1.2.840.113556.1.4.90"],
-        ["sambaLMPassword", "1.3.6.1.4.1.7165.2.1.24"],
-        ["sambaNTPassword", "1.3.6.1.4.1.7165.2.1.25"],
-    ];
-
-    let name = without_options(description);
-    NAMES_AND_OIDS.iter().flatten().any(|it| name.eq_ignore_ascii_case(it.as_bytes()))
-}
-
-/// Tells whether the name of an attribute suggests that its values may be secret.
-pub fn has_secret_name(description: &[u8]) -> bool {
-    const PARTS: [&str; 11] = [
-        "password",
-        "passwd",
-        "pwd",
-        "secret",
-        "credential",
-        "hash",
-        "token",
-        "otp",
-        "principalkey",
-        "privatekey",
-        "apikey",
-    ];
-
-    let name = String::from_utf8_lossy(description).to_ascii_lowercase();
-    PARTS.iter().any(|part| name.contains(part))
-}
-
-/// Returns the name or the OID in an attribute description, such as `cn` in `cn;lang-de`.
-pub fn without_options(description: &[u8]) -> &[u8] {
-    description.split(|&byte| byte == b';').next().unwrap_or_default()
 }

@@ -8,7 +8,7 @@
 
 use super::ber::{self, Element, Reader};
 use super::build::SearchBuilder;
-use super::control::{self, Controls, NewControl, SHOW_DELETED};
+use super::control::{self, Controls, NewControl};
 use super::{Entry, NO_ATTRIBUTES, op};
 
 /// The OID of the Sync State control, which comes with each entry of a sync (RFC 4533, 2.3).
@@ -24,6 +24,10 @@ const ENTRY_CHANGE: &[u8] = b"2.16.840.1.113730.3.4.7";
 /// (`changeTypes` 15), for no entries but changed ones (`changesOnly`), and for an Entry Change
 /// Notification with each (`returnECs`).
 const PERSISTENT_SEARCH_VALUE: &[u8] = b"\x30\x09\x02\x01\x0f\x01\x01\xff\x01\x01\xff";
+
+/// The control that makes Active Directory return deleted entries too.
+const SHOW_DELETED: NewControl =
+    NewControl { oid: control::SHOW_DELETED, is_critical: false, value: &[] };
 
 // The values of `changeType` in an Entry Change Notification.
 const CHANGE_TYPE_ADD: i64 = 1;
@@ -134,8 +138,7 @@ impl Protocol {
                 control::append(&mut body, &[self.request_control(&value)]);
             }
             Self::Notification => {
-                let show_deleted = NewControl { oid: SHOW_DELETED, is_critical: false, value: &[] };
-                control::append(&mut body, &[self.request_control(&[]), show_deleted]);
+                control::append(&mut body, &[self.request_control(&[]), SHOW_DELETED]);
             }
         }
         body
@@ -205,7 +208,7 @@ pub fn cookie_request(base: &[u8]) -> Vec<u8> {
 pub fn deleted_entries_request(naming_context: &[u8]) -> Vec<u8> {
     let container = [b"CN=Deleted Objects,", naming_context].concat();
     let mut body = SearchBuilder::entry(&container).encode(&["isDeleted"]);
-    control::append(&mut body, &[NewControl { oid: SHOW_DELETED, is_critical: false, value: &[] }]);
+    control::append(&mut body, &[SHOW_DELETED]);
     body
 }
 

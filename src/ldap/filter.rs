@@ -1,4 +1,4 @@
-//! Inspects and edits the structure of search filters in BER (RFC 4511, 4.5.1.7).
+//! Inspects, edits and builds search filters in BER (RFC 4511, 4.5.1.7).
 //!
 //! The proxy never decides whether an entry matches a filter, and assertion values stay opaque
 //! bytes here. Callers ask about structure: which object class or equality every match must have,
@@ -7,9 +7,8 @@
 //! A client's filter must pass [`check`] before it is given to any other function here. Most of
 //! them recurse without a limit of their own, and skip parts that are malformed.
 
-use super::AttributeType;
+use super::attribute_names::{AttributeType, is_password};
 use super::ber::{self, Element, Malformed, Reader};
-use super::entry::is_password;
 
 // The tags of the kinds of filter.
 pub(super) const AND: u8 = 0xa0;
@@ -89,32 +88,38 @@ pub fn check(filter: Element, max_depth: usize) -> Result<(), FilterError> {
 /// Returns whether only entries of this object class can match `filter`, because its terms demand
 /// `(objectClass=CLASS)`. Letter case is ignored, and subclasses are not considered.
 pub fn requires_class(filter: Element, class: &[u8]) -> bool {
-    let mut parts = filter.children().flatten();
-    match filter.tag {
-        AND => parts.any(|part| requires_class(part, class)),
-        OR => !filter.content.is_empty() && parts.all(|part| requires_class(part, class)),
-        _ => {
-            let Some(equality) = Equality::parse(filter) else {
-                return false;
-            };
-            AttributeType::of(equality.attribute) == Some(AttributeType::ObjectClass)
-                && equality.value.eq_ignore_ascii_case(class)
+    let requires = |part| requires_class(part, class);
+    match Node::of(filter) {
+        Node::And(parts) => parts.flatten().any(requires),
+        Node::Or(parts) => !parts.rest().is_empty() && parts.flatten().all(requires),
+        Node::Term { attribute, test: Test::Equals(value) } => {
+            AttributeType::of(attribute) == Some(AttributeType::ObjectClass)
+                && value.eq_ignore_ascii_case(class)
         }
+        _ => false,
+    }
+}
+
+/// Calls `visit` with each part of `filter` that has nothing but ANDs above it, and is no AND.
+pub fn visit_conjuncts<'a>(filter: Element<'a>, visit: &mut impl FnMut(Element<'a>)) {
+    // Some servers refuse an AND without terms, so that counts as a part of its own.
+    if filter.tag != AND || filter.content.is_empty() {
+        return visit(filter);
+    }
+    for part in filter.children().flatten() {
+        visit_conjuncts(part, visit);
     }
 }
 
 /// Returns the equality terms that every match must satisfy: those with nothing but ANDs above
-/// them. Each comes with the name of its attribute. The order is not specified.
+/// them. Each comes with the name of its attribute.
 pub fn required_equalities(filter: Element<'_>) -> Vec<(Element<'_>, &[u8])> {
     let mut terms = Vec::new();
-    let mut unvisited = vec![filter];
-    while let Some(part) = unvisited.pop() {
-        if part.tag == AND {
-            unvisited.extend(part.children().flatten());
-        } else if let Some(equality) = Equality::parse(part) {
-            terms.push((part, equality.attribute));
+    visit_conjuncts(filter, &mut |part| {
+        if let Node::Term { attribute, test: Test::Equals(_) } = Node::of(part) {
+            terms.push((part, attribute));
         }
-    }
+    });
     terms
 }
 
@@ -250,6 +255,13 @@ fn extensible_match_tests_password(filter: Element) -> Result<bool, Malformed> {
     })
 }
 
+/// Encodes the filter that matches if all of the encoded `parts` do.
+pub fn all_of(parts: &[&[u8]]) -> Vec<u8> {
+    let mut filter = Vec::new();
+    ber::put(&mut filter, AND, &parts.concat());
+    filter
+}
+
 /// Encodes the filter that matches if one of the encoded `parts` does.
 pub fn any_of(parts: &[Vec<u8>]) -> Vec<u8> {
     let mut filter = Vec::new();
@@ -272,31 +284,4 @@ pub fn equality(attribute: &[u8], value: &[u8]) -> Vec<u8> {
         ber::put(out, ber::OCTET_STRING, value);
     });
     filter
-}
-
-/// Encodes the filter `(attribute=*)`.
-pub fn presence(attribute: &[u8]) -> Vec<u8> {
-    let mut filter = Vec::new();
-    ber::put(&mut filter, PRESENT, attribute);
-    filter
-}
-
-/// The two sides of a term `(attribute=value)`.
-struct Equality<'a> {
-    attribute: &'a [u8],
-    value: &'a [u8],
-}
-
-impl<'a> Equality<'a> {
-    /// Reads an equality term. Returns `None` for any other filter.
-    fn parse(filter: Element<'a>) -> Option<Self> {
-        if filter.tag != EQUALITY {
-            return None;
-        }
-
-        let mut parts = filter.children();
-        let attribute = parts.string().ok()?;
-        let value = parts.string().ok()?;
-        Some(Self { attribute, value })
-    }
 }

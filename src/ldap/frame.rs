@@ -5,7 +5,7 @@
 //! followed by its controls. Each connection, to a client or to the directory, has a [`Framer`]
 //! that turns its input into [`Frame`]s. The other parsers of this module then read the bodies.
 
-use bytes::{BufMut, Bytes, BytesMut};
+use bytes::{Bytes, BytesMut};
 use tokio_util::codec::Decoder;
 
 use super::ber::{self, Header, Malformed, Reader};
@@ -90,13 +90,21 @@ impl From<Malformed> for FrameError {
     }
 }
 
-impl Decoder for Framer {
-    type Item = Frame;
-    type Error = FrameError;
+/// Where the parts of a whole message lie in a stream's input.
+#[derive(Clone, Copy)]
+pub struct Envelope {
+    pub id: MessageId,
+    /// The offset at which the body starts.
+    pub body_start: usize,
+    /// The size of the whole message.
+    pub size: usize,
+}
 
-    /// Takes the first message off `input`. Returns `None` if it has not all arrived.
-    #[inline]
-    fn decode(&mut self, input: &mut BytesMut) -> Result<Option<Frame>, FrameError> {
+impl Framer {
+    /// Reads the envelope of the first message in `input`. Returns `None` if that has not all
+    /// arrived.
+    #[inline(always)]
+    pub fn envelope(&self, input: &[u8]) -> Result<Option<Envelope>, FrameError> {
         // These checks run as soon as their bytes are there, so that another protocol or an
         // oversized message is refused without waiting for the rest.
         if input.first().is_some_and(|&tag| tag != ber::SEQUENCE) {
@@ -105,35 +113,63 @@ impl Decoder for Framer {
         let Some(header) = Header::parse(input)? else {
             return Ok(None);
         };
-        let message_size = header.element_size();
-        if message_size > self.max_size {
-            return Err(FrameError::TooLarge(message_size));
+        let size = header.element_size();
+        if size > self.max_size {
+            return Err(FrameError::TooLarge(size));
         }
         if input.get(header.size).is_some_and(|&id_tag| id_tag != ber::INTEGER) {
             return Err(FrameError::NotLdap);
         }
 
-        let Some(content) = input.get(header.size..message_size) else {
+        let Some(content) = input.get(header.size..size) else {
             return Ok(None);
         };
         let mut fields = Reader::new(content);
         let id = fields.natural()?;
-        let body_start = message_size - fields.rest().len();
+        let body_start = size - fields.rest().len();
         // `Frame` promises that its body starts with a whole element.
         fields.element()?;
+        Ok(Some(Envelope { id, body_start, size }))
+    }
+}
 
-        let bytes = input.split_to(message_size).freeze();
-        Ok(Some(Frame { id, bytes, body_start }))
+impl Decoder for Framer {
+    type Item = Frame;
+    type Error = FrameError;
+
+    /// Takes the first message off `input`. Returns `None` if it has not all arrived.
+    #[inline]
+    fn decode(&mut self, input: &mut BytesMut) -> Result<Option<Frame>, FrameError> {
+        let Some(Envelope { id, body_start, size }) = self.envelope(input)? else {
+            return Ok(None);
+        };
+        Ok(Some(Frame { id, bytes: input.split_to(size).freeze(), body_start }))
     }
 }
 
 /// Appends the start of a message: the `SEQUENCE` header and the message ID. The caller then
 /// appends a body of `body_len` bytes.
-#[inline]
-pub fn put_envelope(out: &mut impl BufMut, id: MessageId, body_len: usize) {
-    let id_size = ber::SHORT_HEADER_SIZE + ber::natural_len(id);
-    ber::put_header(out, ber::SEQUENCE, id_size + body_len);
-    ber::put_natural(out, ber::INTEGER, id);
+#[inline(always)]
+pub fn put_envelope(out: &mut Vec<u8>, id: MessageId, body_len: usize) {
+    // A hit writes this for each entry. So the parts are put together in registers, and each is
+    // appended at a fixed size and cut back, which is much faster than copying a few bytes.
+    let mut append = |bytes: u64, len: usize| {
+        out.extend_from_slice(&(bytes << (8 * (8 - len))).to_be_bytes());
+        out.truncate(out.len() - (8 - len));
+    };
+
+    let id_len = ber::natural_len(id);
+    let content_len = (ber::SHORT_HEADER_SIZE + id_len + body_len) as u64;
+    if content_len < 0x80 {
+        append(u64::from(ber::SEQUENCE) << 8 | content_len, 2);
+    } else {
+        let count = content_len.ilog2() as usize / 8 + 1;
+        let start = u64::from(ber::SEQUENCE) << 8 | 0x80 | count as u64;
+        append(start << (8 * count) | content_len, 2 + count);
+    }
+
+    let start = u64::from(ber::INTEGER) << 8 | id_len as u64;
+    append(start << (8 * id_len) | u64::from(id), 2 + id_len);
 }
 
 #[cfg(test)]

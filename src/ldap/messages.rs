@@ -80,23 +80,12 @@ impl Messages {
     /// `offset` must be 0, or a value that an earlier call left in it.
     #[inline]
     pub fn read(&self, offset: &mut usize) -> Option<Message<'_>> {
-        let unread = self.0.get(*offset..)?;
-        let (prefix, after_prefix) = unread.split_first_chunk::<PREFIX_SIZE>()?;
-        let prefix = u32::from_le_bytes(*prefix);
-        let body_len = (prefix & !COUNTS_DOWN) as usize;
-        let body = after_prefix.get(..body_len)?;
-
-        *offset += PREFIX_SIZE + body.len();
-        Some(Message { body, counts_down: prefix & COUNTS_DOWN != 0 })
+        read_message(&self.0, offset)
     }
 
     /// Returns the body of each response, in order.
     pub fn bodies(&self) -> impl Iterator<Item = &[u8]> {
-        let mut offset = 0;
-        std::iter::from_fn(move || {
-            let message = self.read(&mut offset)?;
-            Some(message.body)
-        })
+        bodies_in(&self.0)
     }
 
     /// Turns a body that [`Self::read`] returned into an owned handle, without copying its bytes.
@@ -114,6 +103,16 @@ impl MessagesBuilder {
     /// Returns the size in bytes of what has been added, prefixes included.
     pub fn size(&self) -> usize {
         self.0.len()
+    }
+
+    /// Returns the body of each response that has been added, in order.
+    pub fn bodies(&self) -> impl Iterator<Item = &[u8]> {
+        bodies_in(&self.0)
+    }
+
+    /// Forgets what has been added, and keeps the memory.
+    pub fn clear(&mut self) {
+        self.0.clear();
     }
 
     /// Adds a body that has no lifetime to count down.
@@ -145,7 +144,26 @@ impl MessagesBuilder {
 
     /// Returns what has been added, with no spare capacity, and leaves the builder empty.
     pub fn take(&mut self) -> Messages {
-        let bytes = std::mem::take(&mut self.0).into_boxed_slice();
-        Messages(bytes.into())
+        let bytes = std::mem::take(&mut self.0);
+        // The allocator would shrink a buffer in place, and so keep up to twice what is needed.
+        let is_full = bytes.len() == bytes.capacity();
+        Messages(if is_full { bytes.into() } else { Bytes::copy_from_slice(&bytes) })
     }
+}
+
+/// Does what [`Messages::read`] does, in the `packed` bytes.
+#[inline(always)]
+fn read_message<'a>(packed: &'a [u8], offset: &mut usize) -> Option<Message<'a>> {
+    let (prefix, after_prefix) = packed.get(*offset..)?.split_first_chunk::<PREFIX_SIZE>()?;
+    let prefix = u32::from_le_bytes(*prefix);
+    let body = after_prefix.get(..(prefix & !COUNTS_DOWN) as usize)?;
+
+    *offset += PREFIX_SIZE + body.len();
+    Some(Message { body, counts_down: prefix & COUNTS_DOWN != 0 })
+}
+
+#[inline(always)]
+fn bodies_in(packed: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut offset = 0;
+    std::iter::from_fn(move || Some(read_message(packed, &mut offset)?.body))
 }

@@ -9,6 +9,7 @@
 //!
 //! This file holds the tags of the operations, and a few helpers for results and log fields.
 
+mod attribute_names;
 pub mod ber;
 pub mod build;
 mod compare;
@@ -18,6 +19,7 @@ mod dn;
 mod entry;
 pub mod feed;
 pub mod filter;
+mod filter_pattern;
 pub mod filter_text;
 mod frame;
 pub mod max_age;
@@ -33,11 +35,13 @@ mod subschema;
 use std::borrow::Cow;
 use std::time::Duration;
 
+pub use attribute_names::{AttributeType, has_secret_name, without_options};
 pub use ber::Malformed;
 pub use compare::Compare;
-pub use dn::{BindName, Dn, Match, short_name, value_skeleton};
-pub use entry::{Attribute, AttributeType, Edit, Entry, has_secret_name, without_options};
-pub use frame::{Frame, FrameError, Framer, MessageId, UNSOLICITED_ID, put_envelope};
+pub use dn::{BindName, Dn, Match, ascii_skeleton, short_name, value_skeleton};
+pub use entry::{Attribute, Edit, Entry};
+pub use filter_pattern::FilterPattern;
+pub use frame::{Envelope, Frame, FrameError, Framer, MessageId, UNSOLICITED_ID, put_envelope};
 pub use ldap3_proto::LdapResultCode as ResultCode;
 pub use messages::{Messages, MessagesBuilder};
 pub use request::{

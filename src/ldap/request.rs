@@ -24,7 +24,7 @@ const REQUEST_VALUE: u8 = 0x81;
 /// The tag of the `newSuperior` field of a rename.
 const NEW_SUPERIOR: u8 = 0x80;
 
-/// A bind request (RFC 4511, 4.2). It does not give out its password, which so cannot leak.
+/// A bind request (RFC 4511, 4.2). Its password is private, so that it cannot leak.
 pub struct Bind<'a> {
     /// The version of LDAP that the client asks for.
     pub version: i64,

@@ -48,8 +48,10 @@ pub struct Search<'a> {
     /// The base DN, as the client spelled it.
     pub base: &'a [u8],
     pub scope: Scope,
-    /// Whether `derefAliases` is anything other than `neverDerefAliases`.
-    pub follows_aliases: bool,
+    /// The scope as its number on the wire, which tells the subordinate scope apart.
+    pub scope_number: u8,
+    /// The value of `derefAliases`.
+    pub deref: i64,
     /// The most entries that the client wants, or 0 for no limit.
     pub size_limit: u32,
     /// Whether the client wants the names of attributes without their values.
@@ -71,15 +73,22 @@ pub struct Search<'a> {
 impl<'a> Search<'a> {
     /// Parses the body of a request. Fails if it is malformed, has an unknown scope, or is another
     /// kind of request.
-    #[inline]
     pub fn parse(body: &'a [u8]) -> Result<Self, Malformed> {
+        Self::parse_inline(body)
+    }
+
+    /// Does the same as [`Self::parse`], but is inlined, so that the compiler can leave out the
+    /// fields that the caller does not use.
+    #[inline(always)]
+    pub fn parse_inline(body: &'a [u8]) -> Result<Self, Malformed> {
         let mut message = Reader::new(body);
         let all_fields = message.content(op::SEARCH)?;
         let mut fields = Reader::new(all_fields);
 
         let base = fields.string()?;
-        let scope = Scope::from_number(fields.integer(ber::ENUMERATED)?)?;
-        let follows_aliases = fields.integer(ber::ENUMERATED)? != i64::from(NEVER_DEREF_ALIASES);
+        let scope_number = u8::try_from(fields.integer(ber::ENUMERATED)?).or(Err(Malformed))?;
+        let scope = Scope::from_number(scope_number)?;
+        let deref = fields.integer(ber::ENUMERATED)?;
         let size_limit = fields.natural()?;
 
         let before_time_limit = &all_fields[..all_fields.len() - fields.rest().len()];
@@ -100,7 +109,8 @@ impl<'a> Search<'a> {
         Ok(Self {
             base,
             scope,
-            follows_aliases,
+            scope_number,
+            deref,
             size_limit,
             types_only,
             filter,
@@ -128,6 +138,16 @@ impl<'a> Search<'a> {
             names.push(list.string()?);
         }
         Ok(names)
+    }
+
+    /// Lists the elements of the attribute list, without allocating.
+    pub fn attribute_list(&self) -> Reader<'a> {
+        Reader::new(self.attributes)
+    }
+
+    /// Returns whether `derefAliases` is anything other than `neverDerefAliases`.
+    pub fn follows_aliases(&self) -> bool {
+        self.deref != i64::from(NEVER_DEREF_ALIASES)
     }
 
     /// Returns whether this is a base search of the root DSE, the entry with the empty name.
@@ -220,11 +240,11 @@ pub enum Scope {
 impl Scope {
     /// Converts the value of a request's `scope` field. An unknown value is malformed.
     #[inline]
-    fn from_number(number: i64) -> Result<Self, Malformed> {
-        match u8::try_from(number) {
-            Ok(SCOPE_BASE) => Ok(Self::Base),
-            Ok(SCOPE_ONE_LEVEL) => Ok(Self::OneLevel),
-            Ok(SCOPE_SUBTREE | SCOPE_SUBORDINATE) => Ok(Self::Subtree),
+    fn from_number(number: u8) -> Result<Self, Malformed> {
+        match number {
+            SCOPE_BASE => Ok(Self::Base),
+            SCOPE_ONE_LEVEL => Ok(Self::OneLevel),
+            SCOPE_SUBTREE | SCOPE_SUBORDINATE => Ok(Self::Subtree),
             _ => Err(Malformed),
         }
     }

@@ -2,8 +2,8 @@
 //!
 //! A definition is one value of `attributeTypes`, `objectClasses` or `dITContentRules`, such as
 //! `( 2.5.4.3 NAME ( 'cn' 'commonName' ) SUP name )`. The proxy reads them to learn, above all,
-//! which filters a change to an entry may affect. Servers differ in spacing and
-//! quoting, so the parser is lenient, and skips the fields that it does not need.
+//! which filters a change to an entry may affect. Servers differ in spacing and quoting, so the
+//! parser is lenient, and skips the fields that it does not need.
 
 /// An attribute type, an object class or a content rule, as far as the proxy cares. All its text is
 /// in lower case.

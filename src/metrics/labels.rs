@@ -227,7 +227,7 @@ labels! {
         Membership = "membership",
         /// The directory may have renewed the change stamps of entries that referred to a DN.
         Stamps = "stamps",
-        /// A public account's entry or groups changed, and its rights may have.
+        /// A public account's rights may have changed, or nothing can be read as it.
         Account = "account",
         /// The changed entry could not be read as any public identity, or not in time.
         UnreadableEntry = "unreadable_entry",

@@ -16,10 +16,10 @@ mod traffic;
 use std::marker::PhantomData;
 use std::ops::Index;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use access::{AccessLog, Fields};
-pub use histogram::Histogram;
+use histogram::Histogram;
 pub use labels::{
     BindOutcome, BypassReason, CacheStatus, FleetEvent, InvalidationSource, Label, MissReason,
     Operation, Outcome, WideCause,
@@ -71,6 +71,10 @@ pub struct Metrics {
     pub unreadable_ttl: Counter,
     /// The fetches that were started in the background: refresh-ahead, idle refresh and preload.
     pub refreshes: Counter,
+    /// The hits that an index has answered.
+    pub index_hits: Counter,
+    /// The loads of an index's whole table that were started.
+    pub index_loads: Counter,
     /// The reloads of the configuration that succeeded.
     pub reloads: Counter,
     /// The reloads that failed, and left the previous configuration in force.
@@ -83,9 +87,6 @@ pub struct Metrics {
     pub refused_connections: Counter,
     /// The lines of the process's log that were not written. The access log has its own count.
     pub lost_log_lines: Arc<Counter>,
-    /// The bytes that all clients hold in large requests at present, which count against
-    /// `limits.max_request_memory`.
-    pub request_memory: AtomicUsize,
 }
 
 impl Metrics {

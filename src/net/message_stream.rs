@@ -11,12 +11,12 @@ use std::ops::Range;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use bytes::{Bytes, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_util::codec::Decoder;
 
 use super::{Outbox, Stream};
-use crate::ldap::{Frame, FrameError, Framer, ber};
+use crate::ldap::{Envelope, Frame, FrameError, Framer};
 
 /// The most bytes that one read takes from the stream.
 const READ_SIZE: usize = 64 * 1024;
@@ -81,33 +81,28 @@ impl MessageStream {
         self.framer.decode(&mut self.input)
     }
 
-    /// Looks ahead at the messages among the bytes already read, without taking them. It stops at
-    /// the first one that is incomplete, or whose envelope is malformed.
-    ///
-    /// Each item is a message's body (all that follows its ID) and the whole message's place in
-    /// the input. A place is valid for [`Self::frame_at`] and [`Self::remove_input`] until
-    /// something is taken from the input.
-    pub fn messages_in_input(&self) -> impl Iterator<Item = (&[u8], Range<usize>)> {
-        let mut messages = ber::Reader::new(&self.input);
-        std::iter::from_fn(move || {
-            let start = self.input.len() - messages.rest().len();
-            let mut fields = messages.enter(ber::SEQUENCE).ok()?;
-            let end = self.input.len() - messages.rest().len();
-
-            let _message_id = fields.natural().ok()?;
-            let body = fields.rest();
-            Some((body, start..end))
-        })
+    /// Lists the whole messages among the bytes already read, without taking them, each with its
+    /// body. The list ends before the first that is malformed or too large. It also gives the
+    /// outbox, so that they can be answered where they lie.
+    #[inline]
+    pub fn peek(&mut self) -> (impl Iterator<Item = (Envelope, &[u8])>, &mut Outbox) {
+        let (framer, mut unread) = (&self.framer, &self.input[..]);
+        let messages = std::iter::from_fn(move || {
+            let envelope = framer.envelope(unread).ok()??;
+            let message = unread.split_off(..envelope.size)?;
+            Some((envelope, &message[envelope.body_start..]))
+        });
+        (messages, &mut self.outbox)
     }
 
-    /// Copies the message at `place` out of the input, where it also stays. Returns `None` if the
-    /// message is malformed or too large.
-    pub fn frame_at(&mut self, place: Range<usize>) -> Option<Frame> {
-        let mut message = BytesMut::from(&self.input[place]);
-        self.framer.decode(&mut message).ok().flatten()
+    /// Drops the first `size` bytes of the input, which must be whole messages.
+    #[inline]
+    pub fn consume(&mut self, size: usize) {
+        if size == self.input.len() { self.input.clear() } else { self.input.advance(size) }
     }
 
-    /// Removes the bytes at `place` from the input, and closes the gap.
+    /// Removes the bytes at `place` from the input, and closes the gap. They must be whole
+    /// messages.
     pub fn remove_input(&mut self, place: Range<usize>) {
         self.input.copy_within(place.end.., place.start);
         self.input.truncate(self.input.len() - place.len());

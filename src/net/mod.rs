@@ -11,12 +11,16 @@ pub mod tcp;
 
 use std::any::Any;
 use std::io::{self, ErrorKind};
+use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
 pub use message_stream::MessageStream;
 pub use outbox::{Outbox, SentResponse};
 pub use race::{ATTEMPT_DELAY, first_success};
+
+/// How long a listener waits after a failure to accept, so that a lasting failure is no busy loop.
+pub const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// A connection of any kind: TCP or a Unix socket, with or without TLS.
 pub type Stream = Box<dyn Io>;

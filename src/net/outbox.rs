@@ -74,6 +74,7 @@ impl Outbox {
 
     /// Makes room for `size` more bytes in one allocation. It reserves at most [`FULL_SIZE`],
     /// since producers pause there.
+    #[inline]
     pub fn reserve(&mut self, size: usize) {
         self.tail.reserve(size.min(FULL_SIZE));
     }
@@ -92,6 +93,38 @@ impl Outbox {
         self.track_response(id, body);
         put_envelope(&mut self.tail, id, body.len());
         self.append(body, to_owned);
+    }
+
+    /// Copies all `bodies` to the queue under this ID, and tells whether it has. It queues none if
+    /// they are large, would fill the outbox, or would have to be listed in `sent_responses`.
+    /// `size` is that of the [`ldap::Messages`] that hold them.
+    #[inline]
+    pub fn try_send_all<'a>(
+        &mut self,
+        id: MessageId,
+        size: usize,
+        bodies: impl Iterator<Item = &'a [u8]>,
+    ) -> bool {
+        if size >= BY_REFERENCE_SIZE
+            || self.len() + size >= FULL_SIZE
+            || self.sent_responses.is_some()
+        {
+            return false;
+        }
+
+        self.reserve(Self::room_for(size));
+        for body in bodies {
+            put_envelope(&mut self.tail, id, body.len());
+            self.tail.extend_from_slice(body);
+        }
+        true
+    }
+
+    /// Returns about how many bytes it takes to queue [`ldap::Messages`] of this `size`. An
+    /// envelope is a little longer than the prefix whose place it takes.
+    #[inline]
+    pub fn room_for(size: usize) -> usize {
+        size + size / 8 + 8
     }
 
     /// Queues a message exactly as it arrived, with its own message ID.

@@ -84,8 +84,9 @@ impl EntryLifetime {
     fn add_at(self, position: u32, lifetimes: &mut LifetimeSummary) {
         match self {
             Self::Stated(lifetime) | Self::Dynamic(lifetime) => {
-                if lifetimes.shortest.is_none_or(|shortest| lifetime < shortest.lifetime) {
-                    lifetimes.shortest = Some(StatedLifetime { lifetime, position });
+                let stated = StatedLifetime::new(lifetime, position);
+                if lifetimes.shortest.is_none_or(|it| stated.lifetime() < it.lifetime()) {
+                    lifetimes.shortest = Some(stated);
                 }
             }
             Self::Unreadable | Self::Unstated => lifetimes.has_unstated = true,

@@ -1,5 +1,4 @@
-//! Decides which searches bypass the cache, which of those need the client's own connection, and
-//! which answers are complete enough to store.
+//! Decides which searches bypass the cache, and which of those need the client's own connection.
 //!
 //! Only the searches of a public client can be cached: one that is anonymous, or bound as a
 //! `[[public]]` account. [`bypass_reason`] says why such a search must go to the directory all the
@@ -10,10 +9,11 @@
 //! client's identity, unless [`needs_own_connection`] requires one that serves its client alone.
 
 use super::EffectiveRule;
+use crate::cache::is_counted_down;
 use crate::ldap::control::Controls;
 use crate::ldap::deref::{self, DerefRequest};
 use crate::ldap::paging::Page;
-use crate::ldap::{self, AttributeType, Compare, Dn, ResultCode, Search, control, filter, op};
+use crate::ldap::{self, Compare, Dn, Search, control, filter};
 use crate::metrics::BypassReason;
 
 /// The size in bytes of the largest search request that is cached. A larger one is relayed as it
@@ -35,9 +35,6 @@ const STATELESS_CONTROLS: [&[u8]; 8] = [
 
 /// The length in bytes of the longest OID that is shown.
 const MAX_OID_LEN: usize = 64;
-
-/// The result codes timeLimitExceeded, busy, unavailable and other.
-const TRANSIENT_ERRORS: [i64; 4] = [3, 51, 52, 80];
 
 /// Returns why a public client's search must bypass the cache because of its controls, its base,
 /// its `typesOnly` flag or its filter, or `None` if they all allow caching. The filter must have
@@ -118,11 +115,7 @@ pub fn bypassing_control(body: &[u8]) -> Option<&str> {
 /// Returns whether a search with the dereference control `request` may be cached under `rule`. The
 /// proxy neither counts down lifetimes inside that control, nor reads DNS data through it.
 pub fn may_cache_dereferencing(request: &DerefRequest, rule: &EffectiveRule) -> bool {
-    let counts_down = |name: &&[u8]| match AttributeType::of(name) {
-        Some(AttributeType::EntryTtl) => true,
-        Some(AttributeType::Ttl) => rule.count_down_ttl,
-        _ => false,
-    };
+    let counts_down = |name: &&[u8]| is_counted_down(name, rule.count_down_ttl);
     !rule.config.dns_ttl && !request.attributes.iter().any(counts_down)
 }
 
@@ -143,25 +136,6 @@ pub fn needs_own_connection(reason: BypassReason, controls: Controls) -> bool {
             controls.find(control::PAGED_RESULTS).is_some()
         }
     }
-}
-
-/// Returns whether the final response of a search, or of one page, says that all went as asked: its
-/// result is success or `noSuchObject`, and no requested sort failed. An answer that ends in
-/// any other way is not stored. `done` is the response's operation and controls, as encoded.
-pub fn is_complete(done: &[u8]) -> bool {
-    if done.first() != Some(&op::SEARCH_DONE) {
-        return false;
-    }
-
-    let is_cacheable_result =
-        ldap::has_code(done, ResultCode::Success) || ldap::has_code(done, ResultCode::NoSuchObject);
-    is_cacheable_result && !control::reports_failed_sort(done)
-}
-
-/// Returns whether a final response tells of the server's state, and so says nothing against an
-/// answer that it gave earlier.
-pub fn is_transient_error(done: &[u8]) -> bool {
-    ldap::result_code(done).is_ok_and(|code| TRANSIENT_ERRORS.contains(&code))
 }
 
 /// Returns whether the proxy knows what the control with this OID does to a search. Of those, only

@@ -174,8 +174,11 @@ impl EffectiveRule {
     /// An entry that states no lifetime has `default_ttl`. `jitter`, from 0 to 1, takes up to a
     /// tenth off that, so that answers that were fetched together do not expire together.
     pub fn lifetime(&self, lifetimes: &LifetimeSummary, jitter: f64) -> Duration {
-        let shortest_stated = lifetimes.shortest.map(|shortest| shortest.lifetime);
-        let jittered_default = || self.default_ttl.mul_f64(1.0 - jitter / 10.0);
+        let shortest_stated = lifetimes.shortest.map(|shortest| shortest.lifetime());
+        let jittered_default = || match jitter {
+            0.0 => self.default_ttl,
+            _ => self.default_ttl.mul_f64(1.0 - jitter / 10.0),
+        };
 
         let lifetime = match shortest_stated {
             Some(stated) if lifetimes.has_unstated => stated.min(jittered_default()),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::partitions::Partitions;
-use super::search::{CacheView, Plan};
+use super::search::{CacheView, Indexes, Plan};
 use crate::cache::{Answer, LifetimeSummary, Partition};
 use crate::clock::Time;
 use crate::config::Preload;
@@ -22,6 +22,7 @@ const MAX_SIMILAR: usize = 5;
 /// Explains searches under one configuration.
 pub struct Explainer<'a> {
     pub cache: &'a Arc<CacheView>,
+    pub indexes: &'a Indexes,
     /// The `[[preload]]` sections, so that a search can be shown as one of them.
     pub preloads: &'a [Preload],
 }
@@ -45,7 +46,17 @@ impl Explainer<'_> {
         let now = Time::now();
         let mut lines = match copy.as_deref() {
             Some(copy) if now < copy.deadline() => explain_hit(copy, &plan, now),
-            copy => self.explain_miss(&search, &plan, copy, now).await,
+            copy => match self.indexes.explain(plan.partition, &search) {
+                Ok((number, time_left)) => vec![
+                    ("cached", format!("yes, for {} more", show_duration(time_left))),
+                    ("because of", format!("the index of [[preload]] {number}")),
+                ],
+                Err(reasons) => {
+                    let mut lines = self.explain_miss(&search, &plan, copy, now).await;
+                    lines.extend(reasons.into_iter().map(|reason| ("index", reason)));
+                    lines
+                }
+            },
         };
         lines.insert(1, ("rule", describe_rule(&plan.rule)));
 
@@ -55,7 +66,9 @@ impl Explainer<'_> {
         }
 
         let is_same_search = |preload: &Preload| {
-            preload.request() == request && Partitions::named(&preload.r#as) == plan.partition
+            preload.index.is_empty()
+                && preload.request() == request
+                && Partitions::named(&preload.r#as) == plan.partition
         };
         if self.preloads.iter().any(is_same_search) {
             lines.push(("preloaded", "yes".to_owned()));
@@ -188,7 +201,7 @@ fn describe_if_similar(
         if answer_partition == partition { "" } else { " for another identity" },
         ldap::excerpt(search.base),
         search.scope.label(),
-        if search.follows_aliases { "followed" } else { "not followed" },
+        if search.follows_aliases() { "followed" } else { "not followed" },
         search.size_limit,
         ldap::excerpt(&attributes),
         ldap::excerpt(&control_oids.join(&b' ')),
@@ -240,7 +253,7 @@ fn cause_of_lifetime(
             None => format!("root_dse_ttl less up to 10% ({shown})"),
         };
     }
-    if lifetimes.shortest.is_some_and(|shortest| shortest.lifetime == lifetime) {
+    if lifetimes.shortest.is_some_and(|shortest| shortest.lifetime() == lifetime) {
         return format!("the entry {:?}, which states {shown}", ldap::excerpt(shortest_lived));
     }
     let setting = if lifetimes.entry_count == 0 && lifetime == rule.negative_ttl {

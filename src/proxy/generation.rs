@@ -21,14 +21,14 @@ use super::invalidation::{
 use super::process::Process;
 use super::refresh::{self, Refresher};
 use super::search::{
-    CacheView, FleetCache, Inbox, Job, MissHandler, Planner, Recorder, Requester, Route, Router,
-    SharedFetches, Updater,
+    CacheView, FleetCache, Inbox, IndexReport, Indexes, Job, MissHandler, Planner, Recorder,
+    Requester, Route, Router, SharedFetches, Updater,
 };
 use super::snapshot;
 use super::tasks::spawn_until;
 use super::upstreams::Upstreams;
 use crate::cache::snapshot::SnapshotPath;
-use crate::cache::{KeyBuffer, Partition};
+use crate::cache::{Answer, KeyBuffer, Partition};
 use crate::clock::Time;
 use crate::config::{Config, Preload};
 use crate::fleet::Fleet;
@@ -54,7 +54,8 @@ pub struct Generation {
     pub fleet: Option<Arc<Fleet>>,
     directory: Arc<Directory>,
 
-    router: Router,
+    pub indexes: Arc<Indexes>,
+    pub router: Router,
     cache: Arc<CacheView>,
     refresher: Arc<Refresher>,
 
@@ -118,11 +119,16 @@ impl Generation {
             largest_answer: config.cache.largest_answer(),
             refresh_queue: Default::default(),
         });
-        let (router, refresher) = connect_parts(&config, &process, &upstreams, &fleet, &cache);
+        let earlier_indexes = earlier
+            .filter(|it| Arc::ptr_eq(&it.upstreams, &upstreams))
+            .filter(|it| it.config.cache == config.cache && it.config.rule == config.rule)
+            .map(|it| &*it.indexes);
+        let indexes = Arc::new(Indexes::new(&config, &cache, &process.metrics, earlier_indexes));
+        let (router, refresher) =
+            connect_parts(&config, &process, &upstreams, &fleet, &cache, &indexes);
         let writes = WriteInvalidator {
             invalidator: Arc::clone(&process.invalidator),
             writers: Arc::clone(&directory.writers),
-            partitions: Arc::clone(&upstreams.partitions),
             servers: Arc::clone(&upstreams.servers),
         };
 
@@ -134,6 +140,7 @@ impl Generation {
             upstreams,
             fleet,
             directory,
+            indexes,
             router,
             cache,
             refresher,
@@ -165,12 +172,27 @@ impl Generation {
         now: Time,
     ) -> Route {
         let route = self.router.route(requester, body, keys, now);
-        if let Route::Hit(answer) = &route
-            && now >= answer.expiry.refresh_at
-        {
-            self.refresher.refresh_ahead(answer);
+        if let Route::Hit(answer) = &route {
+            self.refresher.note_hit(answer, now);
         }
         route
+    }
+
+    /// Does what [`Self::route`] does for a batch of requests, as far as they are hits in the
+    /// store. It may miss some.
+    #[inline]
+    pub fn find_hits<const N: usize>(
+        &self,
+        requester: Requester,
+        bodies: &[&[u8]],
+        keys: &mut KeyBuffer,
+        now: Time,
+        hits: &mut [Option<Arc<Answer>>; N],
+    ) {
+        self.router.find_hits(requester, bodies, keys, now, hits);
+        for answer in hits.iter().flatten() {
+            self.refresher.note_hit(answer, now);
+        }
     }
 
     /// Returns the job that forwards a request that is never cached through the pool of
@@ -189,7 +211,14 @@ impl Generation {
 
     /// Answers `ttldap explain` for one search.
     pub async fn explain(&self, search: &Preload) -> Explanation {
-        Explainer { cache: &self.cache, preloads: &self.config.preload }.explain(search).await
+        let (cache, indexes) = (&self.cache, &*self.indexes);
+        Explainer { cache, indexes, preloads: &self.config.preload }.explain(search).await
+    }
+
+    /// Loads each index once, for `ttldap check`. The generation must not have been started.
+    pub async fn try_indexes(&self) -> Vec<IndexReport> {
+        self.configure_invalidator();
+        self.indexes.try_loads().await
     }
 
     /// Stores the answers of a snapshot file, and returns how many the cache has afterwards.
@@ -235,7 +264,8 @@ impl Generation {
                 refresh::refresh_idle_answers(Arc::clone(&self.refresher)),
             );
         }
-        for preload in &self.config.preload {
+        self.indexes.start(earlier.map(|earlier| &*earlier.indexes));
+        for preload in self.config.preload.iter().filter(|preload| preload.index.is_empty()) {
             spawn_until(
                 &self.retirement,
                 refresh::keep_preloaded(Arc::clone(&self.refresher), preload.clone()),
@@ -300,6 +330,7 @@ fn connect_parts(
     upstreams: &Upstreams,
     fleet: &Option<Arc<Fleet>>,
     cache: &Arc<CacheView>,
+    indexes: &Arc<Indexes>,
 ) -> (Router, Arc<Refresher>) {
     let shared_fetches = Arc::new(SharedFetches::new(Arc::clone(&process.invalidation_table)));
     let recorder = Recorder {
@@ -314,11 +345,17 @@ fn connect_parts(
 
     let misses = Arc::new(MissHandler {
         cache: Arc::clone(cache),
+        indexes: Arc::clone(indexes),
         shared_fetches,
         updater: Arc::clone(&updater),
         servers: Arc::clone(&upstreams.servers),
     });
-    let router = Router { cache: Arc::clone(cache), misses, cookie_prefix: process.cookie_prefix };
+    let router = Router {
+        cache: Arc::clone(cache),
+        indexes: Arc::clone(indexes),
+        misses,
+        cookie_prefix: process.cookie_prefix,
+    };
 
     let refresher = Refresher {
         cache: Arc::clone(cache),

@@ -14,7 +14,7 @@
 //! The modules are listed from the top down, and each imports only from those below it. The blank
 //! lines between them keep rustfmt from sorting them, here and in the folders.
 
-// The four lifetimes. A generation holds the other three, and gives each part below what it needs.
+// The four types of the table. A generation holds the others, and gives each part what it needs.
 mod generation;
 
 mod directory;
@@ -40,9 +40,11 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 pub use generation::Generation;
+pub use partitions::Partitions;
 pub use process::Process;
 pub use search::{
-    Delivery, FetchMessage, Inbox, Job, PausedFetch, PinnedAnswer, Requester, Route, SendPermit,
+    Delivery, FetchMessage, Inbox, IndexReport, Job, LoadedIndex, LookupBuffer, PausedFetch,
+    PinnedAnswer, Requester, Route, Router, SendPermit,
 };
 
 /// The running proxy, which is whichever generation is in force. A *generation* is the running

@@ -8,10 +8,15 @@ use std::sync::Arc;
 use crate::cache::Partition;
 use crate::config::Config;
 use crate::ldap::BindName;
-use crate::upstream::{Login, Pool, Servers};
+use crate::upstream::{Pool, PoolIdentity, Servers};
 
-/// The public accounts in the order of the configuration, and then anonymous.
-pub struct Partitions(Vec<PublicIdentity>);
+/// The public identities of one configuration.
+pub struct Partitions {
+    /// The accounts in the order of the configuration, and then anonymous.
+    identities: Vec<PublicIdentity>,
+    /// The servers to which their pools connect.
+    pub(super) servers: Arc<Servers>,
+}
 
 /// One identity whose answers are cached.
 pub struct PublicIdentity {
@@ -32,15 +37,15 @@ impl Partitions {
             identities.push(PublicIdentity {
                 partition: Partition::of_account(&name),
                 name: Some(name),
-                pool: new_pool(Login::of(account)),
+                pool: new_pool(PoolIdentity::of(account)),
             });
         }
         identities.push(PublicIdentity {
             partition: Partition::ANONYMOUS,
             name: None,
-            pool: new_pool(Login::Anonymous),
+            pool: new_pool(PoolIdentity::Anonymous),
         });
-        Self(identities)
+        Self { identities, servers: Arc::clone(servers) }
     }
 
     /// Returns the partition of the public account that a client's bind name surely means, if there
@@ -50,30 +55,32 @@ impl Partitions {
         let is_meant = |identity: &&PublicIdentity| {
             identity.name.as_ref().is_some_and(|account| bind_name.is_same_account(account))
         };
-        self.0.iter().find(is_meant).map(|identity| identity.partition)
+        self.identities.iter().find(is_meant).map(|identity| identity.partition)
     }
 
     /// Returns the partition that an `as` setting means. Without the setting, that is anonymous.
     pub(super) fn named(account: &Option<String>) -> Partition {
-        match account {
-            Some(name) => Partition::of_account(&BindName::of(name.as_bytes())),
-            None => Partition::ANONYMOUS,
-        }
+        account.as_deref().map_or(Partition::ANONYMOUS, Self::of_configured_account)
+    }
+
+    /// Returns the partition of the account that a setting names.
+    pub fn of_configured_account(name: &str) -> Partition {
+        Partition::of_account(&BindName::of(name.as_bytes()))
     }
 
     /// Returns the pool of `partition`, or `None` if that is not public under this configuration.
     pub fn pool(&self, partition: Partition) -> Option<&Arc<Pool>> {
-        let identity = self.0.iter().find(|identity| identity.partition == partition)?;
+        let identity = self.identities.iter().find(|identity| identity.partition == partition)?;
         Some(&identity.pool)
     }
 
     /// Lists the accounts, and last anonymous.
     pub(super) fn identities(&self) -> impl Iterator<Item = &PublicIdentity> {
-        self.0.iter()
+        self.identities.iter()
     }
 
     /// Lists the pools of the accounts, and last that of anonymous.
     pub fn pools(&self) -> impl Iterator<Item = &Arc<Pool>> {
-        self.0.iter().map(|identity| &identity.pool)
+        self.identities.iter().map(|identity| &identity.pool)
     }
 }

@@ -1,6 +1,7 @@
 //! The state that lasts as long as the process. No reload replaces any of it.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use super::invalidation::{InvalidationTable, Invalidator};
 use super::search::{Budgets, PinnedAnswers};
@@ -18,6 +19,9 @@ pub struct Process {
     /// Random bytes that start every paging cookie that this process makes, to tell those from the
     /// directory's.
     pub cookie_prefix: [u8; 8],
+    /// The bytes that all clients hold in large requests at present, which count against
+    /// `limits.max_request_memory`.
+    pub request_memory: AtomicUsize,
     /// Tells which answers the changes have invalidated. Only `invalidator` writes to it.
     pub(super) invalidation_table: Arc<InvalidationTable>,
     /// The bounds on answers that are in memory outside the store.
@@ -36,6 +40,7 @@ impl Process {
         Self {
             metrics,
             access_log: Arc::default(),
+            request_memory: AtomicUsize::default(),
             store: Arc::new(Store::new(max_size)),
             invalidator: Arc::new(invalidator),
             cookie_prefix: fastrand::u64(..).to_be_bytes(),

@@ -21,9 +21,6 @@ use crate::config::Listen;
 use crate::net::{self, Stream};
 use crate::proxy::{Generation, Proxy};
 
-/// How long a listener waits after a failure to accept, so that a lasting failure is no busy loop.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
-
 /// The least time between two warnings that one listener cannot accept.
 const ACCEPT_WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -97,7 +94,7 @@ impl Clients {
                         warn!(%cause, "cannot accept a connection");
                         next_warning_at = Time::now() + ACCEPT_WARNING_INTERVAL;
                     }
-                    sleep(ACCEPT_RETRY_DELAY).await;
+                    sleep(net::ACCEPT_RETRY_DELAY).await;
                 }
             }
         }

@@ -91,7 +91,6 @@ async fn serve(
             .await?;
     let admin_listeners = listeners::open_for_admin(&config.admin, &ipv4_ports, run_as.ids).await?;
     run_as.drop_privileges()?;
-    // This is also how it is opened for the first time.
     first.process.access_log.reopen(&config.log)?;
     // Until here a signal ends the process by itself, even if one of those steps hangs.
     let mut stop_signals = StopSignals::install()?;
@@ -136,7 +135,6 @@ async fn serve(
     let last = proxy.current();
     service_manager::notify_stopping();
     admin.set_draining();
-    // The directory has this long to answer a request, so those in flight should end within it.
     drain(&clients, last.config.upstream.timeout, &mut stop_signals).await;
     last.process.invalidator.finish_pending().await;
     if let Some(fleet) = &last.fleet {

@@ -77,7 +77,8 @@ async fn prepare(
     running: &Arc<Generation>,
     sources: &Sources,
 ) -> Result<(Arc<Generation>, Vec<String>), ReloadError> {
-    let (running, sources) = (Arc::clone(running), sources.clone());
+    let running = Arc::clone(running);
+    let sources = sources.clone();
     let build = move || {
         let (mut config, warnings) = sources.load()?;
         let mut warnings: Vec<_> = warnings.iter().map(Warning::to_string).collect();

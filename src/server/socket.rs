@@ -65,8 +65,9 @@ impl Socket {
         for address in addresses_of(url).await? {
             match bind_tcp(address, ipv4_ports) {
                 Ok(socket) => {
+                    let host = address.ip().to_string();
                     // If `address` has port 0, the kernel has now chosen one.
-                    let (host, port) = (address.ip().to_string(), socket.local_addr()?.port());
+                    let port = socket.local_addr()?.port();
                     let url = Endpoint::Tcp { host, port, is_tls: url.is_tls() };
                     sockets.push((Self::Tcp(socket), url));
                 }

@@ -121,7 +121,8 @@ impl FailedHandshake<'_> {
         let pin = format!("pin it in {table}.fingerprints");
         if !own.has_alternative_names() {
             return format!(
-                "wrong name: the certificate has no subjectAltName, so it is not for {name:?}; {}{pin}",
+                "wrong name: the certificate has no subjectAltName, so it is not for {name:?}; \
+                 {}{pin}",
                 self.hint_for_common_name(own)
             );
         }

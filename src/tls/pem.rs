@@ -17,8 +17,8 @@ pub fn certificates(file: &File) -> Result<Vec<CertificateDer<'static>>, TlsErro
     match parsed {
         Ok(certificates) if !certificates.is_empty() => Ok(certificates),
         _ => Err(TlsError(format!(
-            "{file:?} must hold whole certificates in PEM (BEGIN CERTIFICATE); `openssl x509 -inform der` \
-             converts one from the binary form"
+            "{file:?} must hold whole certificates in PEM (BEGIN CERTIFICATE); \
+             `openssl x509 -inform der` converts one from the binary form"
         ))),
     }
 }

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::Failure;
 use crate::clock::Time;
 use crate::ldap::password_policy::{self, PolicyRequest};
 use crate::ldap::{self, ResultCode};
@@ -32,9 +33,8 @@ impl AcceptedBinds {
     /// Notes the directory's `response` to a bind that was under way `during` this time. `request`
     /// is absent if the bind had a control that the proxy does not know.
     pub fn note(&mut self, request: Option<PolicyRequest>, during: Range<Time>, response: &[u8]) {
-        // These say nothing of the account.
-        let transient = [ResultCode::Busy, ResultCode::Unavailable];
-        if transient.into_iter().any(|code| ldap::has_code(response, code)) {
+        // `busy` and `unavailable` say nothing of the account.
+        if Failure::if_declined(response).is_some() {
             return;
         }
 

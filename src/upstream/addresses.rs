@@ -22,7 +22,7 @@ impl Addresses {
     }
 
     /// Takes note of the addresses that the name has now, and returns them in the order in which
-    /// to try them. That order outlasts a DNS server's rotation, so requests stay with one replica.
+    /// to try them. That order outlasts a DNS server's rotation, so requests stay with one machine.
     pub fn update(&self, mut resolved: Vec<SocketAddr>) -> Vec<SocketAddr> {
         let mut list = self.list.lock();
         resolved.sort_by_key(|address| list.iter().position(|it| it == address).ok_or(()));

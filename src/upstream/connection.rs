@@ -456,7 +456,7 @@ impl Connection {
 
 /// Builds the request for the page after the one that `done` has ended. Returns `None` if the
 /// search is not paged, has no more pages, or has failed.
-fn request_for_next_page(request: &[u8], done: &Frame) -> Option<Vec<u8>> {
+pub fn request_for_next_page(request: &[u8], done: &Frame) -> Option<Vec<u8>> {
     let size = Page::of(request)?.size;
     let cookie = Page::of(done.body())?.cookie;
     if cookie.is_empty() || !ldap::has_code(done.body(), ResultCode::Success) {

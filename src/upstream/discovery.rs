@@ -98,7 +98,10 @@ impl Discovery {
             Ok(ttl) => ttl.clamp(MIN_INTERVAL, MAX_INTERVAL),
             Err(cause) => {
                 if !had_failed {
-                    warn!(url = %self.srv, cause, "cannot find servers; any known ones stay in use");
+                    warn!(
+                        url = %self.srv, cause,
+                        "cannot find servers; any known ones stay in use"
+                    );
                 }
                 if state.servers.is_empty() { MIN_INTERVAL } else { RETRY_INTERVAL }
             }

@@ -3,8 +3,8 @@
 //! Hosts go to the system's resolver, so that all of `nsswitch.conf` applies. That cannot look up
 //! SRV records, so those go to the servers in `resolv.conf`. `upstream.dns_servers` replaces both.
 //!
-//! Each DNS server has a client of its own. The crate's pool of servers gives up on all of them if
-//! one refuses, and cannot fall back to TCP while one is silent.
+//! Each DNS server has a client of its own. The pool of `hickory-resolver` gives up on all of them
+//! if one refuses, and cannot fall back to TCP while one is silent.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -174,7 +174,7 @@ impl Resolver {
         name: &str,
         kind: RecordType,
     ) -> Result<Lookup, LookupError> {
-        // The final dot rules out search domains, and the crate's usual parser refuses `New_York`.
+        // The final dot rules out search domains, and `Name`'s usual parser refuses `New_York`.
         let name = Name::from_ascii(format!("{}.", name.trim_end_matches('.')));
         let name =
             name.map_err(|error| LookupError::Failed(format!("it is no DNS name: {error}")))?;
@@ -206,7 +206,7 @@ fn client_of(DnsServer(address): DnsServer, timeout: Duration) -> TokioResolver 
     let mut builder = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
     let options = builder.options_mut();
     options.negative_max_ttl = Some(MAX_NEGATIVE_TTL);
-    // The crate sends a lost datagram again within this time.
+    // The client sends a lost datagram again within this time.
     options.timeout = timeout;
     builder.build().expect("only TLS settings can be unusable")
 }

@@ -2,8 +2,8 @@
 //!
 //! A feed is a search that never ends, in one of three protocols ([`Protocol`]): persistent search,
 //! RFC 4533, or Active Directory's change notification. [`FeedSupport`] learns which of them a
-//! server offers, and [`Feed`] starts one and returns each response as a [`Frame`], a whole LDAP
-//! message. The caller, a `[[watch]]` task or `ttldap check`, interprets the responses.
+//! server offers, and [`Feed`] starts one and returns each response as a [`FeedMessage`]. The
+//! caller, a `[[watch]]` task or `ttldap check`, interprets the responses.
 
 use std::net::SocketAddr;
 use std::time::Duration;

@@ -46,8 +46,8 @@ impl IdleConnections {
     }
 
     /// Takes the most recently used connection that `will_do` and is still good: it leads to the
-    /// first address of `server`, is not too old, and is not known or suspected to have ended. Those
-    /// that are not good are closed on the way.
+    /// first address of `server`, is not too old, and is not known or suspected to have ended.
+    /// Those that are not good are closed on the way.
     pub fn take(
         &self,
         server: Option<&Server>,

@@ -44,6 +44,11 @@ pub struct Lease {
 }
 
 impl Lease {
+    /// Returns the time before which every change shows in what the server sends.
+    pub fn current_as_of(&self) -> Time {
+        self.may_lack_changes_since.map_or(self.requested_at, |it| it.min(self.requested_at))
+    }
+
     /// Returns whether the lease holds one of the pool's permits.
     pub fn is_in_pool(&self) -> bool {
         self.permit.is_some()

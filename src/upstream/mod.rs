@@ -2,9 +2,9 @@
 //!
 //! - [`Servers`] lists the directory's servers, tracks their health, and opens a [`Connection`] to
 //!   the first one that works. A [`RestartWait`] lets a request wait while none does.
-//! - A [`Pool`] keeps connections that are all bound as one public identity (anonymous, or a
-//!   `[[public]]` account), its [`Login`]. A request waits for a [`PoolPermit`], and then holds a
-//!   connection as a [`Lease`].
+//! - A [`Pool`] keeps connections that are all bound as one [`PoolIdentity`]: anonymous, or a
+//!   `[[public]]` account. A request waits for a [`PoolPermit`], and then holds a connection as a
+//!   [`Lease`].
 //! - A [`BindPool`] keeps the connections that clients have finished with, for others' binds.
 //! - A [`Feed`] is a connection on which the directory reports its changes.
 //! - [`subschema`] reads the directory's schema, and a [`SubtreeReader`] every entry of a subtree.
@@ -23,9 +23,9 @@ mod dns;
 mod failure;
 mod feed;
 mod health;
+mod identity;
 mod idle;
 mod lease;
-mod login;
 mod parking;
 mod pool;
 mod replication;
@@ -37,11 +37,11 @@ mod subtree;
 mod timeouts;
 
 pub use bind_pool::BindPool;
-pub use connection::Connection;
+pub use connection::{Connection, request_for_next_page};
 pub use failure::Failure;
 pub use feed::{Feed, FeedMessage, FeedSupport};
+pub use identity::{Account, PoolIdentity};
 pub use lease::{Lease, PoolPermit};
-pub use login::{Account, Login};
 pub use pool::Pool;
 pub use restart::RestartWait;
 pub use server::ServerId;

@@ -1,7 +1,7 @@
 //! A pool of connections to the directory, all bound as one public identity.
 //!
-//! The identity ([`Login`]) is anonymous or a `[[public]]` account, and all of its clients use the
-//! same pool. A request first waits for a [`PoolPermit`], of which there are `upstream.pool_size`.
+//! The [`PoolIdentity`] is anonymous or a `[[public]]` account, and all of its clients use the same
+//! pool. A request first waits for a [`PoolPermit`], of which there are `upstream.pool_size`.
 //! [`Pool::ask`] then sends it on an idle or a new connection, fails over between the directory's
 //! [`Servers`], and returns the connection as a [`Lease`] from which to read the other responses.
 //!
@@ -21,14 +21,14 @@ use super::idle::{self, IdleConnections};
 use super::lease::ABANDON_TIMEOUT;
 use super::parking::Parking;
 use super::servers::Order;
-use super::{Account, Connection, Failure, Lease, Login, PoolPermit, ServerId, Servers};
+use super::{Account, Connection, Failure, Lease, PoolIdentity, PoolPermit, ServerId, Servers};
 use crate::clock::Time;
 use crate::ldap::{self, Frame, ResultCode};
 
 /// The connections of one public identity. They are opened on demand, and kept for reuse.
 pub struct Pool {
     pub servers: Arc<Servers>,
-    login: Login,
+    identity: PoolIdentity,
     /// The total number of permits.
     size: usize,
     /// The permits that are free. An idle connection holds none.
@@ -42,10 +42,10 @@ pub struct Pool {
 
 impl Pool {
     /// Creates a pool with `size` permits and no connections yet.
-    pub fn new(servers: Arc<Servers>, login: Login, size: usize) -> Arc<Self> {
+    pub fn new(servers: Arc<Servers>, identity: PoolIdentity, size: usize) -> Arc<Self> {
         Arc::new(Self {
             servers,
-            login,
+            identity,
             size,
             permits: Arc::new(Semaphore::new(size)),
             idle: IdleConnections::default(),
@@ -56,9 +56,9 @@ impl Pool {
 
     /// Returns the account as which the connections are bound, or `None` if they are anonymous.
     pub fn account(&self) -> Option<&Account> {
-        match &self.login {
-            Login::Anonymous => None,
-            Login::Account(account) => Some(account),
+        match &self.identity {
+            PoolIdentity::Anonymous => None,
+            PoolIdentity::Account(account) => Some(account),
         }
     }
 
@@ -128,10 +128,12 @@ impl Pool {
             let order = Order { first, avoid: &failed_servers };
             let connection = match idle_connection.take() {
                 Some(connection) => connection,
-                None => match Box::pin(self.login.connect_in_order(&self.servers, order)).await {
-                    Ok(connection) => connection,
-                    Err(failure) => return Err(failures.pop().unwrap_or(failure)),
-                },
+                None => {
+                    match Box::pin(self.identity.connect_in_order(&self.servers, order)).await {
+                        Ok(connection) => connection,
+                        Err(failure) => return Err(failures.pop().unwrap_or(failure)),
+                    }
+                }
             };
             let mut lease = Lease {
                 pool: Arc::clone(self),
@@ -212,14 +214,26 @@ impl Pool {
         request: &[u8],
         visit: impl FnMut(&[u8]),
     ) -> Result<Frame, Failure> {
+        let (_, done) = self.read_and_keep(request, visit).await?;
+        Ok(done)
+    }
+
+    /// Does the same as [`Self::read`], and also returns the lease, so that further requests reach
+    /// the same server.
+    pub async fn read_and_keep(
+        self: &Arc<Self>,
+        request: &[u8],
+        visit: impl FnMut(&[u8]),
+    ) -> Result<(Lease, Frame), Failure> {
         let permit = self.acquire_permit(None).await?;
         let (mut lease, first) = self.ask(Some(permit), request).await?;
-        lease.read_rest(request, first, visit).await
+        let done = lease.read_rest(request, first, visit).await?;
+        Ok((lease, done))
     }
 
     /// Opens a connection that is bound as the pool's identity, but is no part of the pool.
     pub async fn connect(&self) -> Result<Connection, Failure> {
-        self.login.connect(&self.servers).await
+        self.identity.connect(&self.servers).await
     }
 
     /// Takes over a client's `connection`, or closes it if enough are idle. It must be bound as the
@@ -268,9 +282,14 @@ impl Pool {
         self.idle.retire();
     }
 
+    /// Tells whether the directory has refused the latest bind with the account's password.
+    pub fn is_refused(&self) -> bool {
+        self.account().is_some_and(Account::is_refused)
+    }
+
     /// Lets the next request try the account's password at once, even if it was just refused.
     pub fn forget_refusal(&self) {
-        self.login.forget_refusal();
+        self.identity.forget_refusal();
     }
 
     /// Returns how many connections are in use. It counts the permits that are taken, so it

@@ -136,8 +136,7 @@ impl Server {
         state.last_failure = failure.to_string();
     }
 
-    /// Ends its demotion. After a failed health check, the next that passes shows that it is
-    /// mended.
+    /// Ends its demotion, if it has one.
     pub fn end_demotion(&self) {
         self.state.lock().demotion = Demotion::default();
         self.fails_reads_until.reset();

@@ -17,6 +17,7 @@ const PAGE_SIZE: u32 = 500;
 
 /// Into how many parts a range is split if it has too many entries.
 const PARTS: u128 = 4;
+
 /// For how long parts are read. No index serves their filter, so each makes the server look at the
 /// whole subtree.
 const MAX_TIME_FOR_PARTS: Duration = Duration::from_secs(60);

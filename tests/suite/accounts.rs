@@ -1,6 +1,7 @@
 //! `[[public]]` accounts. Bob is one, and Ann is not.
 
 use crate::identity::{assert_view, telltale};
+use crate::support::protocol::{code, tag};
 use crate::support::request::*;
 use crate::support::*;
 
@@ -88,10 +89,98 @@ fn an_outdated_password_file_costs_one_failed_bind_and_no_answers() {
         assert_view(&bob.answer(id), true, "on its own connection");
     }
     assert_eq!(bob.pages(&lookup("*"), 1).len(), 3);
-    assert_eq!(site.tap.requests(0x60).len(), 2);
+    assert_eq!(site.tap.requests(tag::BIND_REQUEST).len(), 2);
     assert!(site.proxy.final_counts().contains(" account_refused=21 "));
     assert_eq!(site.proxy.lines_with("check its password_file").len(), 1);
     assert!(site.proxy.lines_with(PASSWORD).is_empty());
+}
+
+#[test]
+fn a_refused_account_loses_its_own_answers_to_a_write_and_spares_the_others() {
+    // Without `hasSubordinates`, as in 389 DS and Samba, each identity is asked for children.
+    let access = "access to attrs=hasSubordinates by * none";
+    let slapd = Additions { access, ..Additions::default() }.start();
+    let site = Site::of(slapd, &format!("{ADMIN_SIDE}{LONG_LIFETIMES}{}", public(BOB)));
+    let mut bob = site.proxy.client().bound_as(BOB);
+    let (suffix, cy) = (read(SUFFIX).attributes("dc"), person("cy"));
+    bob.succeed(&suffix);
+    assert!(!site.is_hit(&suffix));
+
+    site.slapd.admin().succeed(&replace(BOB, "userPassword", &["rotated"]));
+    site.tap.cut_all();
+    assert_eq!(site.cost(|| bob.succeed(&suffix)).0, 0);
+
+    for write in [
+        replace(ANN, "sn", &["new"]),
+        replace(STAFF, "description", &["new"]),
+        rename(&cy, "uid=cyrus"),
+    ] {
+        site.proxy.admin().succeed(&write);
+        assert!(site.is_hit(&suffix), "{write:?}");
+    }
+    assert_eq!(bob.ask(&suffix).code(), code::UNAVAILABLE);
+    assert!(site.proxy.stats()["wide_drops"]["account"].as_u64().unwrap() >= 3);
+}
+
+#[test]
+fn a_writer_from_before_a_reload_has_its_writes_read_as_the_new_accounts() {
+    for (before, is_rotated) in [(public(BOB), true), (String::new(), false)] {
+        let site = site_with_hidden_child(&before);
+        let mut admin = site.proxy.admin();
+        admin.succeed(&replace(ANN, "sn", &["first"]));
+
+        let password = if is_rotated { "rotated" } else { PASSWORD };
+        site.slapd.admin().succeed(&replace(BOB, "userPassword", &[password]));
+        std::fs::write(site.proxy.path("password"), password).unwrap();
+        let account = public_with_file(BOB, site.proxy.path("password"));
+        site.reload(&format!("{LONG_LIFETIMES}{account}"));
+        let mut bob = site.proxy.client();
+        bob.succeed(&bind(BOB, password));
+        bob.succeed(&hidden_child());
+
+        admin.succeed(&replace(ANN, "sn", &["second"]));
+        assert_eq!(site.cost(|| bob.succeed(&hidden_child())).0, 0);
+
+        admin.succeed(&rename(&person("cy"), "uid=cyrus"));
+        assert_eq!(bob.succeed(&hidden_child()).dns(), [format!("cn=phone,{}", person("cyrus"))]);
+        assert!(site.proxy.lines_with("check its password_file").is_empty());
+    }
+}
+
+#[test]
+fn an_account_whose_refusal_ends_during_a_write_still_loses_its_answers_to_it() {
+    let site = site_with_hidden_child(&public(BOB));
+    let mut bob = site.proxy.client().bound_as(BOB);
+    // The first write has the schema read.
+    site.proxy.admin().succeed(&replace(ANN, "sn", &["new"]));
+    bob.succeed(&hidden_child());
+    site.slapd.admin().succeed(&replace(BOB, "userPassword", &["rotated"]));
+    site.tap.cut_all_and_wait();
+
+    // Bob is refused first, so the read that is held is that of anonymous.
+    site.tap.inject(READ_BACK, 1, Fault::Hold);
+    let mut admin = site.proxy.admin();
+    let id = admin.send(&rename(&person("cy"), "uid=cyrus"));
+    site.tap.await_held(1);
+    site.slapd.admin().succeed(&replace(BOB, "userPassword", &[PASSWORD]));
+    let mut bob = site.proxy.client().bound_as(BOB);
+    site.tap.release();
+
+    assert_eq!(admin.answer(id).code(), code::SUCCESS);
+    assert_eq!(bob.succeed(&hidden_child()).dns(), [format!("cn=phone,{}", person("cyrus"))]);
+}
+
+/// Starts a site where Cy has a child, and nothing shows that to anonymous.
+fn site_with_hidden_child(accounts: &str) -> Site {
+    let access = "access to attrs=hasSubordinates by * none
+access to filter=(cn=phone) by users read by * none";
+    let slapd = Additions { access, ..Additions::default() }.start();
+    slapd.admin().succeed(&add(&format!("cn=phone,{}", person("cy")), "device", "cn: phone"));
+    Site::of(slapd, &format!("{LONG_LIFETIMES}{accounts}"))
+}
+
+fn hidden_child() -> Request {
+    search(PEOPLE, "(cn=phone)").attributes("cn")
 }
 
 #[test]

@@ -23,8 +23,13 @@ fn visit(site: &Site, requests: &[Request]) {
 
 /// Returns the number of the connection that carried the last bind with the right password.
 fn connection_of_last_bind(site: &Site) -> usize {
+    connection_of_last_bind_with(site, PASSWORD)
+}
+
+/// Returns the number of the connection that carried the last bind whose bytes contain `marker`.
+fn connection_of_last_bind_with(site: &Site, marker: &str) -> usize {
     let binds = site.tap.requests(tag::BIND_REQUEST);
-    binds.iter().rfind(|seen| ber::contains(&seen.body, PASSWORD)).unwrap().connection
+    binds.iter().rfind(|seen| ber::contains(&seen.body, marker)).unwrap().connection
 }
 
 #[test]
@@ -102,16 +107,12 @@ fn after_a_failed_bind_nothing_runs_under_the_identity_that_the_server_kept() {
         visit(&site, &[bind(ADMIN, PASSWORD)]);
         let admins = connection_of_last_bind(&site);
         // The directory never gets this bind, so its connection stays the administrator's.
-        site.tap.inject(ANN, 1, Fault::Refuse(result(0x61, code).body()));
+        site.tap.inject(ANN, 1, Fault::Refuse(result(tag::BIND_RESPONSE, code).body()));
 
         let mut client = site.proxy.client();
         let ids = client.send_all(&[bind(ANN, "wrong"), replace(BOB, "sn", &["new"])]);
         assert_eq!([ids[0], ids[1]].map(|id| client.answer(id).code()), [code, 8]);
-        let binds = site.tap.requests(tag::BIND_REQUEST);
-        assert_eq!(
-            binds.iter().rfind(|it| ber::contains(&it.body, ANN)).unwrap().connection,
-            admins
-        );
+        assert_eq!(connection_of_last_bind_with(&site, ANN), admins);
     }
 }
 
@@ -127,17 +128,13 @@ fn a_connection_that_is_still_someone_elses_carries_nothing_but_ordinary_binds()
         // The proxy cannot repeat this login, so the client holds on to its next connection.
         let mut client = site.proxy.client().bound_as(BOB);
         client.succeed(&bind("", ""));
-        site.tap.cut_all();
-        eventually("the connections are closed", || site.tap.open_connections() == 0);
+        site.tap.cut_all_and_wait();
 
         visit(&site, &[bind(ADMIN, PASSWORD)]);
         let admins = connection_of_last_bind(&site);
         assert_eq!(client.ask(&bind(ANN, "wrong")).code(), 49);
         let binds = site.tap.requests(tag::BIND_REQUEST);
-        assert_eq!(
-            binds.iter().rfind(|it| ber::contains(&it.body, ANN)).unwrap().connection,
-            admins
-        );
+        assert_eq!(connection_of_last_bind_with(&site, ANN), admins);
 
         client.send(&second);
         assert_eq!(client.notice().code(), 52, "{second:?}");
@@ -209,8 +206,7 @@ fn a_connection_that_the_directory_has_closed_carries_no_bind() {
     let site = Site::with(REUSE);
     for _ in 0..3 {
         visit(&site, &[bind(BOB, PASSWORD)]);
-        site.tap.cut_all();
-        eventually("the connections are closed", || site.tap.open_connections() == 0);
+        site.tap.cut_all_and_wait();
         site.proxy.client().bound_as(ANN);
     }
 }

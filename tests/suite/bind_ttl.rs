@@ -130,8 +130,7 @@ fn a_bind_that_the_proxy_accepts_ends_the_identity_before_it() {
 fn a_users_bind_is_never_a_connections_first_and_one_that_loops_costs_only_those() {
     let site = Site::with(&bob_for("1h"));
     site.proxy.client().bound_as(BOB);
-    site.tap.cut_all();
-    eventually("the connections are closed", || site.tap.open_connections() == 0);
+    site.tap.cut_all_and_wait();
 
     let mut client = site.proxy.client();
     for _ in 0..3 {
@@ -181,7 +180,6 @@ fn a_response_with_a_warning_or_an_error_is_never_repeated() {
 
 #[test]
 fn a_write_to_the_account_ends_it_and_a_write_to_another_entry_does_not() {
-    const PROXIED_AUTHORIZATION: &str = "2.16.840.1.113730.3.4.18";
     let service = bind(BOB, PASSWORD);
     let as_bob = || Some(format!("dn:{BOB}").into_bytes());
     for route in ROUTES {
@@ -308,7 +306,7 @@ fn a_directory_that_hangs_or_says_52_is_an_outage_and_one_that_refuses_is_none()
     site.proxy.client().bound_as(BOB);
     sleep_ms(5);
 
-    site.tap.inject(PASSWORD, 1, Fault::Refuse(result(0x61, 52).body()));
+    site.tap.inject(PASSWORD, 1, Fault::Refuse(result(tag::BIND_RESPONSE, 52).body()));
     site.proxy.client().bound_as(BOB);
     site.slapd.set_frozen(true);
     site.proxy.client().bound_as(BOB).bound_as(BOB);
@@ -316,7 +314,7 @@ fn a_directory_that_hangs_or_says_52_is_an_outage_and_one_that_refuses_is_none()
 
     site.slapd.admin().succeed(&replace(BOB, "userPassword", &["changed"]));
     eventually("the bind is refused", || site.ask(&bind(BOB, PASSWORD)).code() == 49);
-    site.tap.inject(PASSWORD, 1, Fault::Refuse(result(0x61, 52).body()));
+    site.tap.inject(PASSWORD, 1, Fault::Refuse(result(tag::BIND_RESPONSE, 52).body()));
     assert_eq!(site.ask(&bind(BOB, PASSWORD)).code(), 52);
 }
 

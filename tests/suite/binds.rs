@@ -1,12 +1,13 @@
 //! A bind reaches the directory in the position that its client gave it. Second-factor gateways let
 //! each connection's first bind pass, so Ann's must never be one. Bob is the service account.
 
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
 /// The binds on the upstream connection that carried the last one.
 pub fn binds_of_last_connection(site: &Site) -> Vec<Vec<u8>> {
-    let binds = site.tap.requests(0x60);
+    let binds = site.tap.requests(tag::BIND_REQUEST);
     let connection = binds.last().unwrap().connection;
     binds.into_iter().filter(|bind| bind.connection == connection).map(|bind| bind.body).collect()
 }
@@ -59,7 +60,7 @@ fn after_a_failed_bind_nothing_runs_under_an_identity_that_the_server_kept() {
     let site = Site::start();
     let mut client = site.proxy.admin();
     // The directory accepts this bind, so its connection stays the administrator's.
-    site.tap.inject(ADMIN, 1, Fault::Replace(result(0x61, 49).body()));
+    site.tap.inject(ADMIN, 1, Fault::Replace(result(tag::BIND_RESPONSE, 49).body()));
     assert_eq!(client.ask(&bind(ADMIN, PASSWORD)).code(), 49);
     assert_eq!(client.ask(&replace(ANN, "sn", &["new"])).code(), 8);
 }
@@ -71,8 +72,7 @@ fn once_the_connection_of_a_login_is_lost_the_client_may_read_but_no_user_may_bi
     let after_the_loss = || {
         let mut client = site.proxy.client().bound_as(BOB);
         client.ask(&bind(BOB, "wrong"));
-        site.tap.cut_all();
-        eventually("the connections are closed", || site.tap.open_connections() == 0);
+        site.tap.cut_all_and_wait();
         // Two round trips, so that the proxy has seen the end of the connection.
         client.succeed(&lookup("ann"));
         client.succeed(&lookup("ann"));
@@ -81,7 +81,12 @@ fn once_the_connection_of_a_login_is_lost_the_client_may_read_but_no_user_may_bi
     let mut client = after_the_loss();
     client.send(&bind(ANN, PASSWORD));
     assert_eq!(client.notice().code(), 52);
-    assert!(site.tap.requests(0x60).iter().all(|seen| seen.body != bind(ANN, PASSWORD).body()));
+    assert!(
+        site.tap
+            .requests(tag::BIND_REQUEST)
+            .iter()
+            .all(|seen| seen.body != bind(ANN, PASSWORD).body())
+    );
     after_the_loss().bound_as(BOB).bound_as(ANN);
 }
 
@@ -91,8 +96,7 @@ fn after_that_loss_the_client_may_repeat_its_first_login() {
     site.ann();
     let mut client = site.proxy.client().bound_as(BOB).bound_as(ANN);
     client.succeed(&bind("", ""));
-    site.tap.cut_all();
-    eventually("the connections are closed", || site.tap.open_connections() == 0);
+    site.tap.cut_all_and_wait();
     client.succeed(&lookup("ann"));
     client.succeed(&lookup("ann"));
     client.bound_as(BOB).bound_as(ANN);
@@ -115,6 +119,6 @@ fn a_refused_bind_ends_a_persistent_search() {
     let mut client = site.proxy.client().bound_as(BOB);
     let id = client.send(&lookup("ann").persistent());
     assert_eq!(client.ask(&sasl_bind("EXTERNAL")).code(), 7);
-    eventually("it is abandoned", || site.tap.requests(0x50).len() == 1);
-    assert_eq!(site.tap.requests(0x50)[0].body, abandon(id).body());
+    eventually("it is abandoned", || site.tap.requests(tag::ABANDON_REQUEST).len() == 1);
+    assert_eq!(site.tap.requests(tag::ABANDON_REQUEST)[0].body, abandon(id).body());
 }

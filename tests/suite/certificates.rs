@@ -11,7 +11,7 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ServerConfig, ServerConnection};
 use tempfile::TempDir;
 
-use crate::check::{assert_says, check};
+use crate::check::{assert_says, check, offline};
 use crate::support::*;
 
 /// The options of `openssl req` for a key that is made quickly.
@@ -306,7 +306,7 @@ fn a_short_rsa_key_is_named_wherever_it_is() {
 
     for (own, cause) in [(short, "short RSA key"), (openssl.issued("v1", EC, ""), "version 1")] {
         let settings = format!("[tls]\n{}", own.keys());
-        assert_says(check(&["ldap://127.0.0.1:1"], &settings, &["--offline"]), 2, &[cause]);
+        assert_says(offline(&settings), 2, &[cause]);
     }
 }
 

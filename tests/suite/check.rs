@@ -3,13 +3,20 @@
 use crate::support::request::*;
 use crate::support::*;
 
-/// `settings` continues the `[upstream]` table.
+/// Runs `ttldap check`, and returns its exit code and what it says. `settings` continues the
+/// `[upstream]` table.
 pub fn check(urls: &[&str], settings: &str, flags: &[&str]) -> (i32, String) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, format!("[upstream]\nurls = {urls:?}\n{settings}")).unwrap();
     attempt(Proxy::command().arg("check").args(flags).arg("--config").arg(file.path()))
 }
 
+/// Runs `ttldap check --offline` like [`check`], with an upstream that does not exist.
+pub fn offline(settings: &str) -> (i32, String) {
+    check(&["ldap://127.0.0.1:1"], settings, &["--offline"])
+}
+
+/// Checks a command's exit code, and that it says each of `parts` and no password.
 #[track_caller]
 pub fn assert_says((code, said): (i32, String), expected: i32, parts: &[&str]) {
     assert_has(&said, parts);
@@ -67,14 +74,12 @@ fn a_directory_that_refuses_anonymous_needs_a_public_account() {
 #[test]
 fn a_directory_without_the_schema_or_a_feed_gets_advice() {
     let mut slapd = Slapd::start();
-    slapd.kill();
     let bare = format!(
         "include /etc/ldap/schema/core.schema\nmodulepath /usr/lib/ldap\nmoduleload back_mdb\n\
          database mdb\nsuffix o=bare\nrootdn cn=admin,o=bare\nrootpw {PASSWORD}\ndirectory bare\n"
     );
     std::fs::create_dir(slapd.folder.path().join("bare")).unwrap();
-    std::fs::write(slapd.folder.path().join("slapd.conf"), bare).unwrap();
-    slapd.resume();
+    slapd.restart_with(&bare);
     slapd.client().bound_as("cn=admin,o=bare").succeed(&add("o=bare", "organization", "o: bare"));
     let result = attempt(Proxy::command().args(["check", "--upstream", &slapd.url()]));
     assert_says(result, 0, &["schema not loaded", "ttldap schema", "no change feed", "syncprov"]);

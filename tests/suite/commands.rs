@@ -56,20 +56,14 @@ fn explain_finds_a_paged_search_and_one_that_follows_aliases() {
 
 #[test]
 fn invalidate_drops_a_subtree_or_everything_whatever_the_rules() {
-    let spares_another_subtree = || {
-        let site = Site::with(&format!("{ADMIN_SIDE}[[rule]]\ninvalidate_on_write = false"));
-        let searches = [lookup("ann"), read(BOB), search(SUFFIX, "(uid=cy)"), read(STAFF)];
-        let hits = || searches.each_ref().map(|search| site.is_hit(search));
-        hits();
-        site.proxy.run(&["invalidate", "OU=People, dc=example,dc=org"]);
-        let [within @ .., outside] = hits();
-        assert_eq!(within, [false; 3]);
-        site.proxy.run(&["invalidate"]);
-        assert_eq!((hits(), hits()), ([false; 4], [true; 4]));
-        outside
-    };
-    // In about one process in a hundred, the random hashes collide, and drop that answer too.
-    assert!((0..3).any(|_| spares_another_subtree()));
+    let site = Site::with(&format!("{ADMIN_SIDE}[[rule]]\ninvalidate_on_write = false"));
+    let searches = [lookup("ann"), read(BOB), search(SUFFIX, "(uid=cy)"), read(STAFF)];
+    let hits = || searches.each_ref().map(|search| site.is_hit(search));
+    hits();
+    site.proxy.run(&["invalidate", "OU=People, dc=example,dc=org"]);
+    assert_eq!(hits(), [false, false, false, true]);
+    site.proxy.run(&["invalidate"]);
+    assert_eq!((hits(), hits()), ([false; 4], [true; 4]));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Searches with the dereference control. The entries that it pulls in are its *targets*.
 
 use crate::routes::{ROUTES, Reader};
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 use crate::watch::FOLLOWING;
@@ -73,7 +74,11 @@ fn what_the_proxy_cannot_vouch_for_is_relayed() {
     site.assert_relayed_faithfully(&members("uid").dereferencing("owner", "cn"));
     site.assert_relayed_faithfully(&lookup("ann").control(DEREFERENCE, false, None));
 
-    site.tap.inject(ber::string("1.1"), 1, Fault::Refuse(result(0x65, 11).body()));
+    site.tap.inject(
+        ber::string("1.1"),
+        1,
+        Fault::Refuse(result(tag::SEARCH_RESULT_DONE, 11).body()),
+    );
     assert!(shows(&site.ask(&members("uid")), "ann"));
     assert!(!site.is_hit(&members("uid")), "it was stored without its targets' lifetimes");
 }

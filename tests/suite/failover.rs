@@ -4,11 +4,14 @@ use std::net::{SocketAddr, TcpStream, UdpSocket};
 
 use socket2::{Domain, Socket, Type};
 
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
+/// The `[cache]` table under which nothing is stored.
 pub const UNCACHED: &str = "[cache]\nmax_ttl = 0";
 
+/// Starts a directory that calls Ann "second". `global` is as for [`Slapd::with`].
 pub fn second_server(global: &str) -> Slapd {
     let second = Slapd::with(global);
     second.admin().succeed(&replace(ANN, "sn", &["second"]));
@@ -28,6 +31,7 @@ pub fn caching_site_with(second: &Slapd, settings: &str, cache: &str) -> Site {
     Site { proxy, tap, slapd }
 }
 
+/// Returns Ann's `sn` as `client` gets it, which tells the server that has answered.
 pub fn source(mut client: Client) -> String {
     client.succeed(&lookup("ann")).values("sn").remove(0)
 }
@@ -61,7 +65,7 @@ fn a_hung_server_costs_one_timeout() {
 #[test]
 fn a_pooled_search_that_has_delivered_nothing_is_retried() {
     let second = second_server("");
-    let busy = Request::new(0x65, &[ber::number(0x0a, 51), ber::string(""), ber::string("")]);
+    let busy = result(tag::SEARCH_RESULT_DONE, 51);
     for fault in [Fault::CutAfter(0), Fault::Disconnect, Fault::Replace(busy.body()), Fault::Hold] {
         let site = site_with(&second, "timeout = 1");
         site.tap.inject("ann", 9, fault);
@@ -70,7 +74,7 @@ fn a_pooled_search_that_has_delivered_nothing_is_retried() {
 }
 
 #[test]
-fn one_that_has_delivered_something_is_not() {
+fn a_pooled_search_that_has_delivered_something_is_not_retried() {
     let second = second_server("");
     let site = site_with(&second, "");
     site.tap.inject("ann", 1, Fault::CutAfter(1));
@@ -88,7 +92,10 @@ fn a_write_or_a_bind_that_was_sent_is_never_repeated() {
         admin.send(&replace(ANN, "sn", &["written"]));
         assert_eq!(admin.notice().code(), 52);
     }
-    assert_eq!((site.tap.requests(0x66).len(), source(second.client())), (2, "second".to_owned()));
+    assert_eq!(
+        (site.tap.requests(tag::MODIFY_REQUEST).len(), source(second.client())),
+        (2, "second".to_owned())
+    );
     for fault in [Fault::CutAfter(0), Fault::Hold] {
         let site = site_with(&second, "timeout = 1");
         site.tap.inject("bob", 1, fault);
@@ -100,7 +107,7 @@ fn a_write_or_a_bind_that_was_sent_is_never_repeated() {
 #[test]
 fn a_server_that_fails_binds_fails_only_the_first_login() {
     let second = second_server("");
-    for fault in [Fault::CutAfter(0), Fault::Disconnect, Fault::unavailable(0x61)] {
+    for fault in [Fault::CutAfter(0), Fault::Disconnect, Fault::unavailable(tag::BIND_RESPONSE)] {
         for settings in ["", "reuse_for_binds = true"] {
             let site = site_with(&second, &format!("{settings}\n{ADMIN_SIDE}"));
             let mut long_lived = site.proxy.client().bound_as(BOB);
@@ -124,7 +131,7 @@ fn a_server_that_fails_binds_fails_only_the_first_login() {
 fn a_client_whose_bind_was_declined_gets_another_server_for_its_next() {
     let second = second_server("");
     let site = site_with(&second, "");
-    site.tap.inject(PASSWORD, 1, Fault::unavailable(0x61));
+    site.tap.inject(PASSWORD, 1, Fault::unavailable(tag::BIND_RESPONSE));
 
     let mut client = site.proxy.client();
     assert_eq!(client.ask(&bind(BOB, PASSWORD)).done().message(), "restoring");
@@ -176,8 +183,8 @@ fn one_failure_of_the_second_server_does_not_leave_logins_with_the_first() {
     let slapd = Slapd::start();
     let [first, second] = [(); 2].map(|()| Tap::start(slapd.port));
     let proxy = Proxy::start(&[&first.url(), &second.url()], "");
-    first.inject(PASSWORD, usize::MAX, Fault::unavailable(0x61));
-    second.inject(PASSWORD, 1, Fault::unavailable(0x61));
+    first.inject(PASSWORD, usize::MAX, Fault::unavailable(tag::BIND_RESPONSE));
+    second.inject(PASSWORD, 1, Fault::unavailable(tag::BIND_RESPONSE));
 
     for failures in 1..=3 {
         assert_eq!(proxy.client().ask(&bind(BOB, PASSWORD)).code(), 52);
@@ -189,7 +196,10 @@ fn one_failure_of_the_second_server_does_not_leave_logins_with_the_first() {
 #[test]
 fn a_second_52_in_a_row_that_cannot_be_repeated_elsewhere_moves_the_requests_after_it() {
     let second = second_server("");
-    for (request, response_tag) in [(lookup("ann"), 0x65), (replace(ANN, "l", &["ann"]), 0x67)] {
+    for (request, response_tag) in [
+        (lookup("ann"), tag::SEARCH_RESULT_DONE),
+        (replace(ANN, "l", &["ann"]), tag::MODIFY_RESPONSE),
+    ] {
         let site = site_with(&second, "");
         let fail = || {
             site.tap.inject("ann", 1, Fault::unavailable(response_tag));
@@ -209,7 +219,7 @@ fn a_second_52_in_a_row_that_cannot_be_repeated_elsewhere_moves_the_requests_aft
         let mut client = site.proxy.client();
         (client.succeed(&lookup("*").page(1, b"")).cookie(), client)
     });
-    site.tap.inject("people", 2, Fault::unavailable(0x65));
+    site.tap.inject("people", 2, Fault::unavailable(tag::SEARCH_RESULT_DONE));
     for (cookie, mut client) in paging {
         assert_eq!(client.ask(&lookup("*").page(1, &cookie)).code(), 52);
     }
@@ -224,7 +234,7 @@ fn a_public_clients_connection_that_gets_52_from_a_demoted_server_is_given_up() 
     let (mut public, mut user) = (site.proxy.client(), site.proxy.admin());
     public.succeed(&unknown);
 
-    site.tap.inject("ann", usize::MAX, Fault::unavailable(0x65));
+    site.tap.inject("ann", usize::MAX, Fault::unavailable(tag::SEARCH_RESULT_DONE));
     assert_eq!([(); 2].map(|()| public.ask(&unknown).code()), [52; 2]);
     assert_eq!(public.succeed(&unknown).values("sn"), ["second"]);
     assert_eq!(user.ask(&unknown).code(), 52);
@@ -280,7 +290,7 @@ fn a_slow_bind_outlasts_a_server_that_only_refuses_other_connections() {
     let id = user.send(&bind(BOB, PASSWORD));
     site.tap.await_held(1);
 
-    site.tap.inject([0x60], usize::MAX, Fault::CutAfter(0));
+    site.tap.inject([tag::BIND_REQUEST], usize::MAX, Fault::CutAfter(0));
     site.proxy.await_log("upstream is down", 1);
     sleep_ms(1200);
     site.tap.release();
@@ -301,11 +311,11 @@ fn a_client_that_cannot_move_stays_with_a_demoted_server_until_that_declines_its
     let second = second_server("");
     let site = site_with(&second, "");
     let mut application = site.proxy.admin();
-    site.tap.inject("bob", 1, Fault::unavailable(0x61));
+    site.tap.inject("bob", 1, Fault::unavailable(tag::BIND_RESPONSE));
     assert_eq!(site.ask(&bind(BOB, PASSWORD)).code(), 52);
     application.succeed(&bind(BOB, PASSWORD));
 
-    site.tap.inject("bob", 1, Fault::unavailable(0x61));
+    site.tap.inject("bob", 1, Fault::unavailable(tag::BIND_RESPONSE));
     assert_eq!(application.ask(&bind(BOB, PASSWORD)).code(), 52);
     application.send(&bind(BOB, PASSWORD));
     assert_eq!(application.notice().code(), 52);
@@ -360,7 +370,7 @@ fn a_bind_that_makes_any_server_hang_up_moves_nobody() {
 fn a_search_that_is_answered_with_52_goes_to_the_next_server_and_so_do_later_ones() {
     let second = second_server("");
     let site = site_with(&second, "");
-    site.tap.inject("ann", 1, Fault::unavailable(0x65));
+    site.tap.inject("ann", 1, Fault::unavailable(tag::SEARCH_RESULT_DONE));
     assert_eq!([site.ann(), site.ann()], ["second"; 2]);
     eventually("requests return", || site.ann() == "old");
 }
@@ -372,8 +382,8 @@ fn with_no_other_server_a_52_gives_the_stale_copy_or_else_the_directorys_own_wor
     assert_eq!((site.ann().as_str(), site.ask(&is_ann).code()), ("old", 6));
     sleep_ms(200);
 
-    site.tap.inject(is_ann.body(), 1, Fault::unavailable(0x6f));
-    site.tap.inject("people", 2, Fault::unavailable(0x65));
+    site.tap.inject(is_ann.body(), 1, Fault::unavailable(tag::COMPARE_RESPONSE));
+    site.tap.inject("people", 2, Fault::unavailable(tag::SEARCH_RESULT_DONE));
     assert_eq!((site.ask(&is_ann).code(), site.ann().as_str()), (6, "old"));
     let answer = site.ask(&lookup("bob"));
     assert_eq!((answer.code(), answer.done().message().as_str()), (52, "restoring"));
@@ -393,9 +403,9 @@ fn every_address_of_a_name_is_tried() {
             let _tap = ["hangs up", "hangs", "declines"].contains(&fault).then(|| {
                 let tap = Tap::at(&broken, slapd.port);
                 match fault {
-                    "hangs up" => tap.inject([0x60], usize::MAX, Fault::CutAfter(0)),
+                    "hangs up" => tap.inject([tag::BIND_REQUEST], usize::MAX, Fault::CutAfter(0)),
                     "hangs" => tap.inject("ann", usize::MAX, Fault::Hold),
-                    _ => tap.inject("ann", usize::MAX, Fault::unavailable(0x65)),
+                    _ => tap.inject("ann", usize::MAX, Fault::unavailable(tag::SEARCH_RESULT_DONE)),
                 }
                 tap
             });
@@ -455,8 +465,11 @@ fn a_long_lived_search_is_not_timed_out() {
     site.slapd.admin().succeed(&replace(ANN, "sn", &["first"]));
     let mut client = site.proxy.client();
     client.send(&lookup("ann").persistent());
-    assert_eq!([client.receive().1.tag(), client.receive().1.tag()], [0x64, 0x79]);
-    std::thread::sleep(std::time::Duration::from_secs(1));
+    assert_eq!(
+        [client.receive().1.tag(), client.receive().1.tag()],
+        [tag::SEARCH_RESULT_ENTRY, tag::INTERMEDIATE_RESPONSE]
+    );
+    sleep_ms(1000);
     site.slapd.admin().succeed(&replace(ANN, "sn", &["later"]));
     assert_eq!(Answer(vec![client.receive().1]).values("sn"), ["later"]);
 }

@@ -1,5 +1,6 @@
 //! Promise 3: direct, miss and hit give the same bytes.
 
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -61,7 +62,7 @@ fn absences_and_references_are_stored() {
     assert_eq!(site.assert_cached_faithfully(&read(&person("nobody"))).code(), 32);
     assert_eq!(site.assert_cached_faithfully(&lookup("nobody")).0.len(), 1);
     let answer = site.assert_cached_faithfully(&search(SUFFIX, "(uid=ann)"));
-    assert!(answer.0.iter().any(|response| response.tag() == 0x73));
+    assert!(answer.0.iter().any(|response| response.tag() == tag::SEARCH_RESULT_REFERENCE));
 }
 
 #[test]
@@ -78,7 +79,10 @@ fn answers_that_end_otherwise_are_relayed_but_not_stored() {
 fn the_time_limit_is_forwarded_but_is_no_part_of_the_key() {
     let site = Site::start();
     site.ask(&lookup("bob").time_limit(77));
-    assert!(site.tap.requests(0x63)[0].body.windows(3).any(|bytes| bytes == [2, 1, 77]));
+    assert!(ber::contains(
+        &site.tap.requests(tag::SEARCH_REQUEST)[0].body,
+        ber::number(tag::INTEGER, 77)
+    ));
     assert!(site.is_hit(&lookup("bob")));
 }
 
@@ -90,7 +94,7 @@ fn stateless_controls_are_cached_under_their_own_keys() {
     let managed = site.assert_cached_faithfully(&everything.control(MANAGE_DSA_IT, true, None));
     assert_ne!(plain, managed);
     let sorted = site.assert_cached_faithfully(&search(PEOPLE, "(uid=*)").sorted_by("cn"));
-    assert!(sorted.done().control("1.2.840.113556.1.4.474").is_some());
+    assert!(sorted.done().control(SORT_RESULT).is_some());
 }
 
 #[test]
@@ -109,7 +113,7 @@ fn each_bypass_is_forwarded_unchanged_and_named() {
     ];
     for (index, (reason, search)) in bypasses.iter().enumerate() {
         site.assert_relayed_faithfully(search);
-        assert_eq!(site.tap.requests(0x63).pop().unwrap().body, search.body());
+        assert_eq!(site.tap.requests(tag::SEARCH_REQUEST).pop().unwrap().body, search.body());
         site.proxy.await_log("outcome=\"bypass\"", 2 * (index + 1));
         assert!(
             site.proxy
@@ -184,8 +188,10 @@ fn long_lengths_large_ids_and_single_bytes_are_understood() {
 #[test]
 fn an_unlisted_result_code_is_relayed() {
     let site = Site::start();
-    let odd =
-        Request::new(0x65, &[ber::number(0x0a, 16_654), ber::string(""), ber::string([0xe9])]);
+    let odd = Request::new(
+        tag::SEARCH_RESULT_DONE,
+        &[ber::number(tag::ENUMERATED, 16_654), ber::string(""), ber::string([0xe9])],
+    );
     site.tap.inject("bob", 1, Fault::Replace(odd.body()));
     assert_eq!(site.ask(&lookup("bob")).done().0, odd.body());
 }

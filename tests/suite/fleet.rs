@@ -3,6 +3,7 @@
 use crate::check::{assert_says, check};
 use crate::support::request::*;
 use crate::support::*;
+use crate::watch::FOLLOWING;
 
 /// One directory behind one tap, and Redis.
 pub struct Fleet {
@@ -13,7 +14,11 @@ pub struct Fleet {
 
 impl Fleet {
     pub fn start() -> Self {
-        let slapd = Slapd::start();
+        Self::of(Slapd::start())
+    }
+
+    /// Does the same as [`Self::start`] for a directory that is running.
+    pub fn of(slapd: Slapd) -> Self {
         Self { tap: Tap::start(slapd.port), slapd, redis: Redis::start() }
     }
 
@@ -41,6 +46,7 @@ impl Fleet {
     }
 }
 
+/// Returns how often `proxy` has counted the fleet's event `name`.
 pub fn event(proxy: &Proxy, name: &str) -> u64 {
     proxy.metric(&format!("ttldap_fleet_events_total{{event=\"{name}\"}}")) as u64
 }
@@ -102,7 +108,7 @@ fn the_readers_own_rules_and_max_age_apply() {
 fn a_write_a_feed_event_and_a_command_reach_every_replica_and_the_shared_copies() {
     let fleet = Fleet::start();
     let [a, b, c] = [&format!("[[watch]]\nbase = '{PEOPLE}'"), "", ""].map(|it| fleet.replica(it));
-    a.await_log("following the change feed", 1);
+    a.await_log(FOLLOWING, 1);
     sleep_ms(200);
     assert_eq!(fleet.cost(&b, &lookup("ann")), 1);
     heard_by(&b, || drop(fleet.slapd.admin().succeed(&replace(ANN, "sn", &["fed"]))));
@@ -220,11 +226,12 @@ fn tls_and_a_password_file_work_and_check_names_what_does_not() {
     let (fleet, pki, port) = (Fleet::start(), Pki::start(), free_port());
     let pair = pki.local();
     let _redis = Redis::with(&format!(
-        "--tls-port {port} --tls-cert-file {} --tls-key-file {} --tls-auth-clients no --requirepass {PASSWORD}",
+        "--tls-port {port} --tls-cert-file {} --tls-key-file {} --tls-auth-clients no \
+         --requirepass {PASSWORD}",
         pair.cert, pair.key
     ));
     let url = format!("[fleet]\nurl = 'rediss://localhost:{port}'\ntimeout = 3\n");
-    let password = format!("{}\n", public("").lines().last().unwrap());
+    let password = format!("password_file = '{PASSWORD_FILE}'\n");
     let ca = format!("ca_file = '{}'\n", pki.ca_file());
     let whole = format!("{url}{password}{ca}");
     let [a, b] = [(); 2].map(|()| fleet.replica_with(&whole));

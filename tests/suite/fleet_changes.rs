@@ -244,8 +244,7 @@ fn no_password_or_value_of_a_write_reaches_redis_or_a_log() {
 
 /// Starts Redis and a `company`.
 fn fleet() -> Fleet {
-    let slapd = company();
-    Fleet { tap: Tap::start(slapd.port), slapd, redis: Redis::start() }
+    Fleet::of(company())
 }
 
 /// Starts a replica with long lifetimes and no watch.

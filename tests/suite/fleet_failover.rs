@@ -166,7 +166,7 @@ fn check_refuses_what_cannot_work_and_notes_what_is_unwise() {
     assert_says(check(url(&sentinel, ""), ""), 1, &["it is a sentinel"]);
     let guarded = Redis::sentinel_of(&redis, &format!("requirepass {PASSWORD}"));
     let sentinels = format!("sentinels = '{}'\n", url(&guarded, ""));
-    let password = format!("{sentinels}sentinel_{}", public("").lines().last().unwrap());
+    let password = format!("{sentinels}sentinel_password_file = '{PASSWORD_FILE}'");
     assert_says(check("redis://main".into(), &password), 0, &["names \"127.0.0.1:", "usable"]);
     assert_says(
         check("redis://main".into(), &sentinels),
@@ -177,7 +177,7 @@ fn check_refuses_what_cannot_work_and_notes_what_is_unwise() {
     assert_says(check(url(&redis, ""), &password), 2, &["redis://mymaster"]);
 
     let careful = Redis::with(&format!("--maxmemory-policy volatile-lru --requirepass {PASSWORD}"));
-    let (_, said) = check(url(&careful, ""), public("").lines().last().unwrap());
+    let (_, said) = check(url(&careful, ""), &format!("password_file = '{PASSWORD_FILE}'"));
     assert!(said.contains(&format!("{}\n  ok    fleet usable", careful.port)), "{said}");
 }
 
@@ -191,7 +191,7 @@ fn redis_is_named_as_the_cause_in_words_that_hold_no_password() {
 
     // This server quotes what follows a command that it does not know.
     let without_auth = Redis::with("--rename-command AUTH HIDDEN");
-    let password = public("").lines().last().unwrap().to_owned();
+    let password = format!("password_file = '{PASSWORD_FILE}'");
     assert_says(check(&without_auth, "", &password), 1, &["authentication has failed"]);
 
     let guarded = Redis::with(&format!("--requirepass {PASSWORD}"));

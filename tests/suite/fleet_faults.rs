@@ -9,7 +9,7 @@ fn await_up(proxy: &Proxy, is_up: bool) {
     eventually("the fleet's health changes", || proxy.stats()["fleet"]["up"] == is_up);
 }
 
-fn rename(proxy: &Proxy, dn: &str) {
+fn change_surname(proxy: &Proxy, dn: &str) {
     proxy.admin().succeed(&replace(dn, "sn", &["new"]));
 }
 
@@ -20,7 +20,7 @@ fn replicas_serve_while_redis_is_dead_and_catch_up_when_it_comes_back_empty() {
     surname(&b, "ann");
     fleet.redis.kill();
     await_up(&a, false);
-    rename(&a, ANN);
+    change_surname(&a, ANN);
     assert_eq!([surname(&a, "ann"), surname(&b, "bob")], ["new", "old"]);
     assert_eq!(a.metric("ttldap_fleet_unsent_invalidations"), 1.0);
     let late = Proxy::start(&[&fleet.tap.url()], &format!("{ADMIN_SIDE}{}", fleet.redis.table()));
@@ -43,7 +43,7 @@ fn a_paused_redis_costs_one_timeout_and_loses_no_invalidation() {
     let mut client = a.client();
     (0..20).for_each(|n| drop(client.succeed(&lookup(&format!("nobody{n}")))));
     assert!(event(&a, "failed") <= 2);
-    rename(&a, ANN);
+    change_surname(&a, ANN);
     b.await_log("the fleet is down", 1);
     fleet.redis.set_frozen(false);
     eventually("the write is seen", || surname(&b, "ann") == "new");
@@ -62,8 +62,8 @@ fn a_replica_that_was_cut_off_sends_what_it_owes_and_drops_just_what_it_missed()
     }
     cable.set_plugged(false);
     await_up(&cut, false);
-    rename(&cut, ANN);
-    rename(&other, BOB);
+    change_surname(&cut, ANN);
+    change_surname(&other, BOB);
     heard_by(&other, || cable.set_plugged(true));
     await_up(&cut, true);
     for (proxy, dn) in [(&other, ANN), (&cut, BOB)] {
@@ -79,7 +79,7 @@ fn a_flush_under_connected_replicas_is_noticed() {
     surname(&b, "ann");
     b.signal("STOP");
     sleep_ms(500);
-    rename(&a, ANN);
+    change_surname(&a, ANN);
     eventually("it is sent", || event(&a, "published") == 1);
     fleet.redis.ask::<()>("FLUSHALL", "SYNC");
     b.signal("CONT");
@@ -92,7 +92,7 @@ fn a_redis_that_comes_back_from_an_old_dump_brings_back_no_old_answer() {
     let a = fleet.replica("");
     fleet.cost(&a, &lookup("ann"));
     fleet.redis.ask::<()>("SAVE", Vec::<String>::new());
-    rename(&a, ANN);
+    change_surname(&a, ANN);
     eventually("it is sent", || event(&a, "published") == 1);
     fleet.redis.kill();
     fleet.redis.resume();
@@ -137,7 +137,7 @@ fn a_reload_that_replaces_the_connection_loses_no_invalidation() {
     let (cut, other) = (fleet.replica_with(&table), fleet.replica(""));
     surname(&other, "ann");
     cable.set_plugged(false);
-    rename(&cut, ANN);
+    change_surname(&cut, ANN);
     cut.reload(&[&fleet.tap.url()], &format!("{ADMIN_SIDE}{table}max_answer_size = '2MiB'"));
     cut.await_log("will not hear", 1);
     heard_by(&other, || cable.set_plugged(true));

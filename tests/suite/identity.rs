@@ -1,14 +1,16 @@
 //! Promise 2. The directory shows `mobile` only to users, and `roomNumber` only to anonymous.
 
-use crate::living::filter;
 use crate::routes::{Reader, Route};
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
+/// Builds the search whose answer shows whether it was read by a user or by anonymous.
 pub fn telltale() -> Request {
     lookup("ann").attributes("mobile roomNumber")
 }
 
+/// Checks that an answer to [`telltale`] is a user's, or else that it is anonymous's.
 #[track_caller]
 pub fn assert_view(answer: &Answer, is_user: bool, context: &str) {
     let shown = ["mobile", "roomNumber"].map(|name| !answer.values(name).is_empty());
@@ -53,8 +55,12 @@ fn what_a_user_reads_is_neither_stored_nor_served_from_the_cache() {
     assert_view(&user.ask(&telltale()), true, "cold");
     assert_view(&site.ask(&telltale()), false, "after the user");
     assert_view(&user.ask(&telltale()), true, "warm");
-    let sent: Vec<_> =
-        site.tap.requests(0x63).iter().map(|seen| seen.body == telltale().body()).collect();
+    let sent: Vec<_> = site
+        .tap
+        .requests(tag::SEARCH_REQUEST)
+        .iter()
+        .map(|seen| seen.body == telltale().body())
+        .collect();
     assert_eq!(sent, [true, false, true]);
 }
 
@@ -71,7 +77,7 @@ fn every_search_whose_filter_holds_a_password_reaches_the_directory() {
     let site = Route::ThroughProxy.site(Slapd::start(), "");
     let mut reader = Reader::of(&site);
 
-    let with_filter = |text| search(SUFFIX, "(cn=*)").field(6, filter::encode(text));
+    let with_filter = |text| search(SUFFIX, text);
     let filters = [
         "(userPassword=a)",
         "(&(uid=bob)(!(2.5.4.35=a)))",
@@ -125,7 +131,7 @@ fn a_short_lived_client_that_hits_costs_the_directory_nothing() {
         assert!(client.is_closed());
     }
     assert_eq!(
-        [site.tap.connections(), site.tap.requests(0x60).len(), site.tap.searches()],
+        [site.tap.connections(), site.tap.requests(tag::BIND_REQUEST).len(), site.tap.searches()],
         [1, 1, 1]
     );
 }
@@ -144,7 +150,7 @@ fn an_anonymous_bind_gets_what_the_directory_last_answered() {
 #[test]
 fn a_refusal_of_anonymous_binds_does_not_outlast_the_directorys() {
     let site = Site::start();
-    let refusal = Request::new(0x61, &[ber::number(0x0a, 48), ber::string(""), ber::string("")]);
+    let refusal = result(tag::BIND_RESPONSE, 48);
     site.tap.inject(bind("", "").body(), 1, Fault::Replace(refusal.body()));
     site.ask(&lookup("ann"));
     let mut client = site.proxy.client();

@@ -9,8 +9,7 @@ use crate::support::*;
 
 /// Closes every connection to the directory, and waits until the proxy must have noticed.
 fn cut_connections(site: &Site) {
-    site.tap.cut_all();
-    eventually("the connections are closed", || site.tap.open_connections() == 0);
+    site.tap.cut_all_and_wait();
     site.proxy.client().succeed(&bind("", ""));
 }
 
@@ -54,7 +53,7 @@ fn a_client_outlasts_the_directorys_idle_timeout_and_an_outage() {
     slapd.kill();
     assert_eq!(bob.ask(&telltale()), first);
     for request in [telltale().size_limit(6), replace(BOB, "userPassword", &[PASSWORD])] {
-        eventually("the request gets 52", || tap.open_connections() == 0);
+        eventually("the connections are closed", || tap.open_connections() == 0);
         assert_eq!(bob.ask(&request).code(), 52);
     }
     assert_eq!(bob.ask(&telltale()), first);

@@ -1,19 +1,11 @@
 //! Promise 1: each row of the lifetime table, for a client that asks only for `sn`.
 
-use std::thread::sleep;
-use std::time::Duration;
-
 use crate::support::request::*;
 use crate::support::*;
 
 /// The short lifetime in these tests is 2 seconds.
 fn outlive_the_short_ones() {
-    sleep(Duration::from_millis(2100));
-}
-
-fn refresh(uid: &str, seconds: u32) -> Request {
-    let value = ber::nested(0x30, &[ber::element(0x80, person(uid)), ber::number(0x81, seconds)]);
-    extended("1.3.6.1.4.1.1466.101.119.1", Some(value))
+    sleep_ms(2100);
 }
 
 #[test]
@@ -29,7 +21,7 @@ fn a_stated_lifetime_wins_over_a_long_default() {
     ] {
         admin.succeed(&add_person(uid, classes, attributes));
     }
-    admin.succeed(&refresh("dynamic", 2));
+    admin.succeed(&refresh_dynamic(&person("dynamic"), 2));
     let short = ["dynamic", "short", "classless", "dynamic-hidden", "*"].map(lookup);
     let long = ["ann", "bob", "dynamic-long"].map(lookup);
     for search in short.iter().chain(&long) {

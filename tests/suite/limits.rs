@@ -1,8 +1,6 @@
 //! Real use passes the limits, and abuse is refused by name.
 
-use std::thread::sleep;
-use std::time::Duration;
-
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -56,8 +54,9 @@ fn an_oversized_response_is_refused() {
 #[test]
 fn a_filter_nested_too_deep_is_refused() {
     let site = Site::start();
-    let nested =
-        |depth| (1..depth).fold(ber::element(0x87, "uid"), |inner, _| ber::element(0xa0, inner));
+    let nested = |depth| {
+        (1..depth).fold(ber::element(tag::PRESENT, "uid"), |inner, _| ber::element(tag::AND, inner))
+    };
     for mut client in [site.proxy.client(), site.proxy.admin()] {
         client.succeed(&lookup("ann").field(6, nested(128)));
         for depth in [129, 20_000] {
@@ -100,7 +99,7 @@ fn an_idle_client_is_disconnected_and_an_active_one_is_not() {
     let (mut idle, mut active) = (site.proxy.client(), site.proxy.client());
     for _ in 0..15 {
         active.succeed(&lookup("ann"));
-        sleep(Duration::from_millis(100));
+        sleep_ms(100);
     }
     assert_names(&idle.notice(), 11, "limits.idle_timeout");
 }
@@ -112,7 +111,7 @@ fn dripping_bytes_do_not_keep_a_request_alive() {
     for byte in &ber::message(1, &lookup("ann").body()) {
         if site.proxy.lines_with("request_timeout").is_empty() {
             client.write(&[*byte]);
-            sleep(Duration::from_millis(50));
+            sleep_ms(50);
         }
     }
     assert_names(&client.notice(), 11, "limits.request_timeout");

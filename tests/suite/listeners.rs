@@ -27,10 +27,15 @@ fn ldapi_works_on_both_sides_and_lends_no_identity() {
     }
     assert_eq!(client.ask(&sasl_bind("EXTERNAL")).code(), 7);
 
-    let mut wrapped = command("ldapwhoami");
-    wrapped.args(["-NY", "DIGEST-MD5", "-U", "bob", "-w", PASSWORD, "-O", "minssf=128"]);
-    wrapped.args(["-H", &format!("ldap://localhost:{}", proxy.port)]);
-    assert!(!wrapped.output().unwrap().status.success());
+    assert_refuses_security_layers(&proxy);
+}
+
+/// Checks that a SASL bind with a security layer fails, and that `proxy` was the one to refuse it.
+pub fn assert_refuses_security_layers(proxy: &Proxy) {
+    let mut whoami = command("ldapwhoami");
+    whoami.args(["-NY", "DIGEST-MD5", "-U", "bob", "-w", PASSWORD, "-O", "minssf=128"]);
+    let (code, said) = attempt(whoami.args(["-H", &format!("ldap://localhost:{}", proxy.port)]));
+    assert!(code != 0 && !said.contains("dn:"), "{said}");
     proxy.await_log("SASL security layers are refused", 1);
 }
 

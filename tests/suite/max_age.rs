@@ -1,5 +1,6 @@
 //! The max-age control, and `max_age` on a listener.
 
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -73,7 +74,8 @@ fn the_proxy_consumes_the_control_and_refuses_a_bad_value() {
     let site = Site::start();
     site.proxy.admin().succeed(&lookup("ann").max_age("5"));
     site.proxy.client().succeed(&read("").max_age("5"));
-    let sent: Vec<_> = site.tap.requests(0x63).into_iter().map(|seen| seen.body).collect();
+    let sent: Vec<_> =
+        site.tap.requests(tag::SEARCH_REQUEST).into_iter().map(|seen| seen.body).collect();
     assert_eq!(sent, [lookup("ann").body(), read("").body()]);
     for value in ["", "-1", "soon"] {
         assert_eq!(site.ask(&lookup("ann").max_age(value)).code(), 2);

@@ -1,9 +1,10 @@
 //! A modify drops only what it can have changed.
 
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
-/// The first modify has the schema read.
+/// Starts a site, and makes the first modify, at which the proxy reads the schema.
 fn site_with(settings: &str) -> Site {
     let site = Site::with(settings);
     site.proxy.admin().succeed(&replace(BOB, "description", &["first"]));
@@ -11,7 +12,7 @@ fn site_with(settings: &str) -> Site {
     site
 }
 
-/// Whether each search is still a hit after the write. All must give the directory's answer.
+/// Tells whether each search still hits after the write. All must give the directory's answer.
 #[track_caller]
 fn survivors<const N: usize>(site: &Site, write: &Request, filters: [&str; N]) -> [bool; N] {
     let searches = filters.map(|filter| search(SUFFIX, filter).attributes("sn cn mail"));
@@ -50,9 +51,7 @@ fn a_filter_in_doubt_is_dropped_by_any_modify_in_its_scope() {
     let site = site_with("");
     let filters = ["(modifyTimestamp>=29990101000000Z)", "(unknown=a)", "(uid=bob)"];
     assert_eq!(survivors(&site, &replace(ANN, "mail", &["a"]), filters), [false, false, true]);
-    let extensible =
-        ber::nested(0xa9, &[ber::element(0x81, "2.5.13.2"), ber::element(0x83, "found")]);
-    let search = lookup("").field(6, extensible);
+    let search = search(PEOPLE, "(:2.5.13.2:=found)").attributes("sn");
     site.assert_cached_faithfully(&search);
     site.proxy.admin().succeed(&replace(ANN, "title", &["found"]));
     assert_eq!(site.ask(&search).dns(), [ANN]);
@@ -72,7 +71,7 @@ fn a_modify_that_may_do_more_than_it_says_drops_all_that_its_entry_may_match() {
 
 #[test]
 fn a_write_whose_entry_cannot_be_read_is_acknowledged_and_seen_all_the_same() {
-    let busy = Fault::Replace(result(0x65, 51).body());
+    let busy = Fault::Replace(result(tag::SEARCH_RESULT_DONE, 51).body());
     for fault in [busy, Fault::Hold] {
         let site = site_with("");
         site.tap.inject(READ_BACK, usize::MAX, fault);

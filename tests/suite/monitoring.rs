@@ -4,20 +4,22 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::net::TcpStream;
 
+use crate::indexes::LOADED;
 use crate::support::request::*;
 use crate::support::*;
+use crate::watch::FOLLOWING;
 
-/// One search of each common kind.
+/// Starts a site that has had one search of each common kind.
 fn busy_site() -> Site {
     let site = Site::with(&format!("{ADMIN_SIDE}[[watch]]\nbase = 'ou=\"groups\",{SUFFIX}'"));
-    site.proxy.await_log("following the change feed", 1);
+    site.proxy.await_log(FOLLOWING, 1);
     site.slapd.admin().succeed(&add_person("zero", "cacheObject", "ttl: 0"));
     for uid in ["ann", "ann", "ann", "zero", "zero"] {
         site.ask(&lookup(uid));
     }
     site.ask(&lookup("ann").max_age("0"));
     site.ask(&read(""));
-    site.proxy.admin().ask(&search(SUFFIX, "(&(userPassword=s3cret)(<script>=x))"));
+    site.proxy.admin().ask(&search(SUFFIX, "(&(userPassword=s3cret)(<script>a=x))"));
     site
 }
 
@@ -155,4 +157,16 @@ fn the_status_page_draws_itself_in_a_browser_and_shows_no_values() {
         !page.contains("s3cret") && !page.contains("NaN") && !page.contains("http://"),
         "{page}"
     );
+}
+
+#[test]
+fn the_status_page_counts_indexed_entries_only_if_there_is_an_index() {
+    let page_of = |site: &Site| browse(site, &format!("http://{}/", site.proxy.http_address()));
+    let page = page_of(&Site::with(ADMIN_SIDE));
+    assert!(page.contains(">Answers</dt>") && !page.contains("Indexed entries"), "{page}");
+
+    let preload = format!("[[preload]]\nbase = '{PEOPLE}'\nfilter = '(uid=ann)'\nindex = 'uid'");
+    let site = Site::with(&format!("{ADMIN_SIDE}{LONG_LIFETIMES}{preload}"));
+    site.proxy.await_log(LOADED, 1);
+    assert_has(&page_of(&site), &["Indexed entries</dt><dd class=\"\">1</dd>"]);
 }

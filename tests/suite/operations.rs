@@ -1,5 +1,6 @@
 //! Operations other than cached searches, and many operations on one connection.
 
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -12,7 +13,7 @@ fn every_operation_gets_the_directorys_response() {
         compare(ANN, "sn", "old"),
         compare(ANN, "sn", "other").control("1.2.3.4", true, None),
         delete(ANN),
-        bind(BOB, "wrong").control("1.3.6.1.4.1.42.2.27.8.5.1", false, None),
+        bind(BOB, "wrong").control(PASSWORD_POLICY, false, None),
         bind(r"EXAMPLE\bob", "x"),
         bind(ADMIN, PASSWORD),
         who_am_i(),
@@ -21,7 +22,7 @@ fn every_operation_gets_the_directorys_response() {
         replace(&dee, "sn", &["new"]).control(
             "1.3.6.1.1.13.1",
             true,
-            Some(ber::nested(0x30, &[ber::string("sn")])),
+            Some(ber::nested(tag::SEQUENCE, &[ber::string("sn")])),
         ),
         compare(&dee, "sn", "new"),
         rename(&dee, "uid=di"),
@@ -36,9 +37,9 @@ fn every_operation_gets_the_directorys_response() {
         assert_eq!(proxied.ask(request), direct.ask(request), "{request:?}");
     }
     proxied.send(&unbind());
-    let own = site.tap.requests(0x66)[0].connection;
+    let own = site.tap.requests(tag::MODIFY_REQUEST)[0].connection;
     eventually("the unbind is passed on", || {
-        site.tap.requests(0x42).iter().any(|it| it.connection == own)
+        site.tap.requests(tag::UNBIND_REQUEST).iter().any(|it| it.connection == own)
     });
 }
 
@@ -48,7 +49,7 @@ fn start_tls_is_declined_and_not_forwarded() {
     let mut client = site.proxy.client();
     assert_eq!(client.ask(&start_tls()).code(), 2);
     assert_eq!(client.ask(&lookup("ann")).dns(), [ANN]);
-    assert!(site.tap.requests(0x77).is_empty());
+    assert!(site.tap.requests(tag::EXTENDED_REQUEST).is_empty());
 }
 
 #[test]
@@ -70,7 +71,7 @@ fn a_miss_streams_before_it_is_complete() {
     site.tap.inject("people", 1, Fault::HoldAfter(1));
     let mut client = site.proxy.client();
     let id = client.send(&lookup("*"));
-    assert_eq!(client.receive().1.tag(), 0x64);
+    assert_eq!(client.receive().1.tag(), tag::SEARCH_RESULT_ENTRY);
     site.tap.await_held(1);
     site.tap.release();
     assert_eq!(client.answer(id).dns().len(), 2);
@@ -86,16 +87,18 @@ fn abandon_and_cancel_reach_the_right_pooled_search() {
     client.send(&abandon(ids[0]));
     client.succeed(&cancel(ids[2]));
     assert_eq!(client.answer(ids[2]).code(), 118);
-    eventually("both are abandoned upstream", || site.tap.requests(0x50).len() == 2);
-    for abandoned in site.tap.requests(0x50) {
+    eventually("both are abandoned upstream", || {
+        site.tap.requests(tag::ABANDON_REQUEST).len() == 2
+    });
+    for abandoned in site.tap.requests(tag::ABANDON_REQUEST) {
         let search = site
             .tap
-            .requests(0x63)
+            .requests(tag::SEARCH_REQUEST)
             .into_iter()
             .find(|seen| seen.connection == abandoned.connection)
             .unwrap();
         assert_eq!(abandoned.body, abandon(search.id).body());
-        assert!(!search.body.windows(3).any(|bytes| bytes == b"bob"));
+        assert!(!ber::contains(&search.body, "bob"));
     }
     site.tap.release();
     assert_eq!(client.answer(ids[1]).dns(), [BOB]);
@@ -111,12 +114,15 @@ fn a_persistent_search_relays_intermediate_responses_until_it_is_withdrawn() {
     let mut client = site.proxy.client();
     let ids = [0, 1].map(|_| {
         let id = client.send(&lookup("ann").persistent());
-        assert_eq!([client.receive().1.tag(), client.receive().1.tag()], [0x64, 0x79]);
+        assert_eq!(
+            [client.receive().1.tag(), client.receive().1.tag()],
+            [tag::SEARCH_RESULT_ENTRY, tag::INTERMEDIATE_RESPONSE]
+        );
         id
     });
     client.send(&abandon(ids[0]));
-    eventually("the abandon is passed on", || site.tap.requests(0x50).len() == 1);
-    assert_eq!(site.tap.requests(0x50)[0].body, abandon(ids[0]).body());
+    eventually("the abandon is passed on", || site.tap.requests(tag::ABANDON_REQUEST).len() == 1);
+    assert_eq!(site.tap.requests(tag::ABANDON_REQUEST)[0].body, abandon(ids[0]).body());
     site.slapd.admin().succeed(&replace(ANN, "sn", &["second"]));
     let (id, change) = client.receive();
     assert_eq!((id, Answer(vec![change]).values("sn")), (ids[1], vec!["second".to_owned()]));

@@ -1,6 +1,7 @@
 //! Promise 5: an outage is `unavailable`, and ends by itself.
 
 use crate::crowds::{answers, crowd};
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -16,7 +17,14 @@ fn the_proxy_starts_without_the_directory_and_rides_out_an_outage() {
         let outcomes = requests
             .map(|request| client.ask(&request))
             .map(|answer| (answer.done().tag(), answer.code()));
-        assert_eq!(outcomes, [0x65, 0x65, 0x61, 0x6b, 0x6f].map(|tag| (tag, 52)));
+        let tags = [
+            tag::SEARCH_RESULT_DONE,
+            tag::SEARCH_RESULT_DONE,
+            tag::BIND_RESPONSE,
+            tag::DELETE_RESPONSE,
+            tag::COMPARE_RESPONSE,
+        ];
+        assert_eq!(outcomes, tags.map(|it| (it, 52)));
         slapd.resume();
         eventually("the proxy recovers", || client.ask(&read("")).code() == 0);
         assert_eq!(client.ask(&lookup("ann")).dns(), [ANN]);
@@ -32,7 +40,7 @@ fn an_expired_copy_is_not_served_in_an_outage() {
     let mut site = Site::with("[cache]\nmax_ttl = '300ms'");
     site.ask(&lookup("ann"));
     site.slapd.kill();
-    std::thread::sleep(std::time::Duration::from_millis(300));
+    sleep_ms(300);
     let answer = site.ask(&lookup("ann"));
     assert_eq!((answer.code(), answer.0.len()), (52, 1));
 }
@@ -79,7 +87,10 @@ fn a_malformed_entry_is_an_outage_not_an_answer() {
     site.tap.inject(
         "ann",
         1,
-        Fault::Replace(ber::nested(0x64, &[ber::string(ANN), vec![0x30, 0x7f]])),
+        Fault::Replace(ber::nested(
+            tag::SEARCH_RESULT_ENTRY,
+            &[ber::string(ANN), vec![0x30, 0x7f]],
+        )),
     );
     assert_eq!(site.ask(&lookup("ann")).code(), 52);
     site.assert_cached_faithfully(&lookup("ann"));

@@ -1,10 +1,11 @@
 //! Paged searches (RFC 2696).
 
 use crate::crowds::crowd;
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
-/// Ten people in all.
+/// Starts a site with ten people in all.
 fn site_with(settings: &str) -> Site {
     let site = Site::with(settings);
     let mut admin = site.slapd.admin();
@@ -16,7 +17,7 @@ fn everyone() -> Request {
     lookup("*")
 }
 
-/// Everything but the cookies.
+/// Returns all that the pages hold but their cookies.
 fn contents(pages: &[Answer]) -> Vec<(Vec<Response>, u32)> {
     pages.iter().map(|page| (page.0[..page.0.len() - 1].to_vec(), page.code())).collect()
 }
@@ -64,7 +65,7 @@ fn references_are_kept() {
         contents(&client.pages(&search, 4)).into_iter().flat_map(|page| page.0).collect()
     };
     let miss = flat(site.proxy.client());
-    assert!(miss.iter().any(|response| response.tag() == 0x73));
+    assert!(miss.iter().any(|response| response.tag() == tag::SEARCH_RESULT_REFERENCE));
     assert_eq!(miss, flat(site.slapd.client()));
     assert_eq!(site.cost(|| flat(site.proxy.client())), (0, miss));
 }
@@ -118,7 +119,7 @@ fn the_directorys_cookie_never_reaches_a_client() {
     let theirs = site.slapd.client().pages(&everyone(), 3)[0].cookie();
     for _ in 0..2 {
         let ours = site.proxy.client().pages(&everyone(), 3)[0].cookie();
-        assert!(!ours.windows(theirs.len()).any(|part| part == theirs));
+        assert!(!ber::contains(&ours, &theirs));
     }
 }
 
@@ -136,7 +137,7 @@ fn a_connection_is_not_reused_if_the_directory_refuses_to_end_its_sequence() {
     let site = site_with("");
     let mut client = site.proxy.client();
     client.succeed(&everyone().page(3, b""));
-    site.tap.inject("uid", 1, Fault::Replace(result(0x65, 53).body()));
+    site.tap.inject("uid", 1, Fault::Replace(result(tag::SEARCH_RESULT_DONE, 53).body()));
     drop(client);
     eventually("its connection is closed", || site.tap.open_connections() == 0);
 }
@@ -146,7 +147,7 @@ fn a_connection_is_not_reused_after_a_later_page_has_failed() {
     let site = site_with("");
     let mut client = site.proxy.client();
     let cookie = client.succeed(&everyone().page(3, b"")).cookie();
-    site.tap.inject("uid", 1, Fault::Refuse(result(0x65, 51).body()));
+    site.tap.inject("uid", 1, Fault::Refuse(result(tag::SEARCH_RESULT_DONE, 51).body()));
     assert_eq!(client.ask(&everyone().page(3, &cookie)).code(), 51);
     eventually("its connection is closed", || site.tap.open_connections() == 0);
 }
@@ -211,7 +212,7 @@ fn unfinished_sequences_are_bounded_in_number_and_time() {
                     .contains("max_paged_searches")
             );
             client.succeed(&everyone().page(3, &newer[0]));
-            std::thread::sleep(std::time::Duration::from_millis(2100));
+            sleep_ms(2100);
             assert_eq!(client.ask(&everyone().page(3, &newer[1])).code(), 53);
             eventually("no paused fetch is left", || site.proxy.stats()["pool"]["busy"] == 0);
         },

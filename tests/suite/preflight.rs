@@ -5,12 +5,8 @@ use std::net::TcpListener;
 use std::os::unix::net::UnixListener;
 use std::os::unix::process::CommandExt;
 
-use crate::check::{assert_says, check};
+use crate::check::{assert_says, offline};
 use crate::support::*;
-
-fn offline(settings: &str) -> (i32, String) {
-    check(&["ldap://127.0.0.1:1"], settings, &["--offline"])
-}
 
 fn listen(url: &str) -> String {
     format!("[[listen]]\nurl = '{url}'\n")

@@ -62,7 +62,8 @@ fn a_bad_flag_variable_or_path_is_named() {
 fn flags_override_variables_which_override_the_file() {
     let site = Site::start();
     let file = site.slapd.folder.path().join("ttldap.toml");
-    let text = "[upstream]\r\nurls = ['ldap://127.0.0.1:1']\r\n[cache]\r\ndefault_ttl = 0\r\nnegative_ttl = 0";
+    let text = "[upstream]\r\nurls = ['ldap://127.0.0.1:1']\r\n\
+                [cache]\r\ndefault_ttl = 0\r\nnegative_ttl = 0";
     let utf16: Vec<u8> =
         format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     std::fs::write(&file, utf16).unwrap();

@@ -1,7 +1,8 @@
 //! `cache.read_ttl = false`: searches go upstream as they came, and stated lifetimes are not read.
 
-use crate::check::{assert_says, check};
+use crate::check::{assert_says, offline};
 use crate::fleet::Fleet;
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -18,9 +19,10 @@ fn the_directory_gets_each_request_as_it_came_and_nothing_else() {
 
     let is_member = compare(STAFF, "member", ANN);
     assert_eq!(site.ask(&is_member), site.ask(&is_member));
-    let sent: Vec<_> = site.tap.requests(0x63).into_iter().map(|seen| seen.body).collect();
+    let sent: Vec<_> =
+        site.tap.requests(tag::SEARCH_REQUEST).into_iter().map(|seen| seen.body).collect();
     assert_eq!(sent, searches.map(|search| search.body()));
-    assert_eq!(site.tap.requests(0x6e).len(), 1);
+    assert_eq!(site.tap.requests(tag::COMPARE_REQUEST).len(), 1);
 
     site.proxy.admin().succeed(&replace(&person("zero"), "sn", &["new"]));
     assert_eq!(site.ask(&lookup("zero")).values("sn"), ["new"]);
@@ -31,7 +33,6 @@ fn a_pcache_upstream_answers_from_its_own_cache() {
     let slapd = Slapd::start();
     let tap = Tap::start(slapd.port);
     let mut pcache = Slapd::start();
-    pcache.kill();
     let config = format!(
         "include /etc/ldap/schema/core.schema\nmodulepath /usr/lib/ldap\nmoduleload back_mdb\n\
          moduleload back_ldap\nmoduleload pcache\ndatabase ldap\nsuffix {SUFFIX}\nrootdn {ADMIN}\n\
@@ -40,8 +41,7 @@ fn a_pcache_upstream_answers_from_its_own_cache() {
         tap.url()
     );
     std::fs::create_dir(pcache.folder.path().join("cache")).unwrap();
-    std::fs::write(pcache.folder.path().join("slapd.conf"), config).unwrap();
-    pcache.resume();
+    pcache.restart_with(&config);
 
     let cost = |settings: &str| {
         let before = tap.searches();
@@ -78,7 +78,6 @@ fn its_answers_reach_no_proxy_that_honours_stated_lifetimes() {
 
 #[test]
 fn check_says_what_it_gives_up_and_refuses_rules_that_would_add_attributes() {
-    let offline = |settings: &str| check(&["ldap://127.0.0.1:1"], settings, &["--offline"]);
     assert_says(offline(OFF), 0, &["read_ttl is false", "ttl: 0"]);
     for key in ["dns_ttl = true", "revalidate = true", "propagate = 'uid mail'"] {
         assert_says(offline(&format!("{OFF}[[rule]]\n{key}")), 2, &[":5: dns_ttl, revalidate"]);

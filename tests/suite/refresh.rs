@@ -1,6 +1,7 @@
 //! Refresh-ahead, idle refreshes and preloads, which fetch in the background, and revalidation.
 
 use crate::crowds::crowd;
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -93,12 +94,11 @@ fn a_preload_is_there_at_the_start_and_after_expiry_and_invalidation() {
 
 #[test]
 fn a_preload_is_the_search_that_ldapsearch_sends() {
-    let filter = format!(
-        r"(|(member={ANN})(cn=A\6en*)(cn=*a b*c)(!(sn~=x))(createTimestamp>=20000101000000Z)(ou:dn:2.5.13.2:=x))"
-    );
+    let others = r"(cn=A\6en*)(cn=*a b*c)(!(sn~=x))(createTimestamp>=20000101000000Z)";
+    let filter = format!("(|(member={ANN}){others}(ou:dn:2.5.13.2:=x))");
     let site = Site::with(&format!(
-        "{}[[preload]]\nbase = '{PEOPLE}'\nscope = 'one'\nfilter = '{filter}'\nattributes = 'cn mobile'
-         deref = 'always'\npage_size = 2\nas = '{BOB}'",
+        "{}[[preload]]\nbase = '{PEOPLE}'\nscope = 'one'\nfilter = '{filter}'
+         attributes = 'cn mobile'\nderef = 'always'\npage_size = 2\nas = '{BOB}'",
         public(BOB)
     ));
     site.proxy.await_log(REFRESHED, 1);
@@ -124,13 +124,14 @@ fn a_preload_waits_for_the_directory_and_says_what_is_wrong() {
     proxy.await_log("a preload works again", 1);
 }
 
-/// Waits out the lifetime, and tells for each search that the next lookup causes whether it is full.
+/// Waits out the lifetime, and tells for each search that the next lookup causes whether it is
+/// full.
 fn next_lookup(site: &Site, uid: &str) -> (Vec<bool>, Answer) {
     sleep_ms(1100);
     let (cost, answer) = site.cost(|| site.ask(&lookup(uid)));
     assert_eq!(answer, site.slapd.client().ask(&lookup(uid)));
-    let sent = site.tap.requests(0x63);
-    let is_full = |body: &[u8]| body.windows(4).any(|part| part == ber::string("sn"));
+    let sent = site.tap.requests(tag::SEARCH_REQUEST);
+    let is_full = |body: &[u8]| ber::contains(body, ber::string("sn"));
     (sent[sent.len() - cost..].iter().map(|seen| is_full(&seen.body)).collect(), answer)
 }
 

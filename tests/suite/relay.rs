@@ -1,15 +1,13 @@
 //! Promise 3 under awkward requests and responses.
 
 use crate::crowds::{answers, crowd};
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
 /// Adds 40 MB in all, which is far more than the kernel buffers for a client.
 fn add_many(site: &Site) -> Request {
-    let (mut admin, description) =
-        (site.slapd.admin(), format!("description: {}", "x".repeat(40_000)));
-    (0..1000).for_each(|n| drop(admin.succeed(&add_person(&format!("user{n}"), "", &description))));
-    lookup("user*").attributes("description")
+    site.add_users(1000, 40_000)
 }
 
 #[test]
@@ -77,7 +75,7 @@ fn a_request_is_taken_up_while_a_long_answer_streams() {
         admin.receive();
         sleep_ms(3);
     }
-    eventually("it is passed on", || site.tap.requests(0x6e).len() == 1);
+    eventually("it is passed on", || site.tap.requests(tag::COMPARE_REQUEST).len() == 1);
 }
 
 #[test]
@@ -86,7 +84,11 @@ fn a_probe_that_the_directory_refuses_changes_no_answer() {
     for (code, list, faulty) in [(51, "*", "*"), (32, "*", "*"), (0, "*", "*"), (51, "+", "ttl")] {
         let site = Site::start();
         let search = lookup("*").attributes(list);
-        site.tap.inject(probe(faulty), 1, Fault::Replace(result(0x65, code).body()));
+        site.tap.inject(
+            probe(faulty),
+            1,
+            Fault::Replace(result(tag::SEARCH_RESULT_DONE, code).body()),
+        );
         assert_eq!(site.ask(&search), site.slapd.client().ask(&search), "{code} {list}");
         site.proxy.await_log("reason=\"changed\"", 1);
         site.assert_cached_faithfully(&search);
@@ -101,7 +103,7 @@ fn a_probe_that_fails_on_a_later_page_changes_no_answer() {
     site.tap.inject(
         read(&person("dee")).attributes("*").body(),
         1,
-        Fault::Replace(result(0x65, 51).body()),
+        Fault::Replace(result(tag::SEARCH_RESULT_DONE, 51).body()),
     );
     let entries = |mut client: Client| -> Vec<_> {
         let pages = client.pages(&lookup("*").attributes("*"), 2);
@@ -134,7 +136,7 @@ fn the_probe_sees_a_referral_as_its_search_did() {
 #[test]
 fn an_odd_time_limit_fails_only_its_own_client() {
     let site = Site::start();
-    let padded = lookup("ann").field(4, ber::element(0x02, [0; 5]));
+    let padded = lookup("ann").field(4, ber::element(tag::INTEGER, [0; 5]));
     // Frozen, the directory hangs up on it only after the others could have joined its fetch.
     site.ask(&lookup("cy"));
     site.slapd.set_frozen(true);
@@ -145,11 +147,12 @@ fn an_odd_time_limit_fails_only_its_own_client() {
     site.slapd.set_frozen(false);
     assert!(answers(others).iter().all(|answer| answer.dns() == [ANN]));
     assert!(odd.try_answer(id).ok().is_none_or(|answer| answer.code() == 52));
-    assert_eq!(site.tap.requests(0x63)[1].body, padded.body());
+    assert_eq!(site.tap.requests(tag::SEARCH_REQUEST)[1].body, padded.body());
 
     // What the directory accepts is sent in the usual encoding, which every server does.
-    site.ask(&lookup("bob").field(4, ber::element(0x02, [0, 0, 0, 77])));
-    assert!(site.tap.requests(0x63).pop().unwrap().body.windows(3).any(|it| it == [2, 1, 77]));
+    site.ask(&lookup("bob").field(4, ber::element(tag::INTEGER, [0, 0, 0, 77])));
+    let sent = site.tap.requests(tag::SEARCH_REQUEST).pop().unwrap();
+    assert!(ber::contains(&sent.body, ber::number(tag::INTEGER, 77)));
 }
 
 #[test]
@@ -158,7 +161,7 @@ fn a_failure_on_a_later_page_is_not_shared() {
     site.tap.inject("people", 1, Fault::Hold);
     let mut crowd = crowd(&site, &lookup("*").page(1, b""), 2);
     site.tap.await_held(1);
-    site.tap.inject(ber::number(0x02, 777), 1, Fault::CutAfter(0));
+    site.tap.inject(ber::number(tag::INTEGER, 777), 1, Fault::CutAfter(0));
     site.tap.release();
     let (leader, id) = &mut crowd[0];
     let cookie = leader.answer(*id).cookie();
@@ -207,8 +210,9 @@ fn a_critical_control_is_refused_on_what_the_proxy_answers_itself() {
 #[test]
 fn an_answer_whose_sort_failed_is_not_stored() {
     let site = Site::start();
-    let sort_result = ber::nested(0x30, &[ber::number(0x0a, 51)]);
-    let unsorted = result(0x65, 0).control("1.2.840.113556.1.4.474", false, Some(sort_result));
+    let sort_result = ber::nested(tag::SEQUENCE, &[ber::number(tag::ENUMERATED, 51)]);
+    let unsorted =
+        result(tag::SEARCH_RESULT_DONE, 0).control(SORT_RESULT, false, Some(sort_result));
     site.tap.inject(SORT, 1, Fault::Replace(unsorted.body()));
     let search = lookup("*").sorted_by("cn");
     assert_eq!(site.ask(&search).done().0, unsorted.body());

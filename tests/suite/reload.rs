@@ -4,6 +4,7 @@ use std::fs;
 
 use crate::support::request::*;
 use crate::support::*;
+use crate::watch::FOLLOWING;
 
 #[test]
 fn clients_stay_and_copies_are_kept_as_far_as_the_new_rules_allow() {
@@ -41,7 +42,7 @@ fn a_fetch_from_before_the_reload_finishes_and_obeys_the_new_rules() {
 }
 
 #[test]
-fn so_does_one_that_was_still_waiting_for_its_turn() {
+fn a_fetch_that_was_still_waiting_for_its_turn_obeys_the_new_rules() {
     let site = Site::with("pool_size = 2");
     site.tap.inject("ann", 1, Fault::Hold);
     let mut client = site.proxy.client();
@@ -147,13 +148,13 @@ fn a_new_certificate_serves_new_handshakes() {
 fn a_running_feed_is_kept_and_so_are_the_copies() {
     let watch = format!("[[watch]]\nbase = '{SUFFIX}'\n");
     let site = Site::with(&watch);
-    site.proxy.await_log("following the change feed", 1);
+    site.proxy.await_log(FOLLOWING, 1);
     site.ann();
     site.reload(&format!("{watch}[cache]\nnegative_ttl = 1"));
     assert!(site.is_hit(&lookup("ann")));
     site.rename_ann("new");
     eventually("the feed still works", || site.ann() == "new");
-    assert_eq!(site.proxy.lines_with("following the change feed").len(), 1);
+    assert_eq!(site.proxy.lines_with(FOLLOWING).len(), 1);
 }
 
 #[test]

@@ -2,8 +2,10 @@
 //! and the second server calls Ann "second".
 
 use crate::failover::{caching_site_with, second_server, source};
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
+use crate::watch::FOLLOWING;
 
 /// Starts a proxy with long lifetimes, whose first upstream is behind the tap.
 fn site_with(second: &Slapd, settings: &str) -> Site {
@@ -12,7 +14,7 @@ fn site_with(second: &Slapd, settings: &str) -> Site {
 
 /// Has the first server decline a login, which demotes it.
 fn demote_first(site: &Site) {
-    site.tap.inject("bob", 1, Fault::unavailable(0x61));
+    site.tap.inject("bob", 1, Fault::unavailable(tag::BIND_RESPONSE));
     assert_eq!(site.ask(&bind(BOB, PASSWORD)).code(), 52);
 }
 
@@ -72,7 +74,7 @@ fn what_a_recent_change_alters_is_not_stored_just_after_searches_have_moved() {
         let site = site_with(&second, if is_watched { &watch } else { "" });
         let write = replace(ANN, "sn", &["written"]);
         if is_watched {
-            site.proxy.await_log("following the change feed", 1);
+            site.proxy.await_log(FOLLOWING, 1);
             assert_eq!(site.ann(), "old");
             let reports = site.proxy.lines_with("feed invalidates").len();
             site.slapd.admin().succeed(&write);
@@ -81,7 +83,7 @@ fn what_a_recent_change_alters_is_not_stored_just_after_searches_have_moved() {
             site.proxy.admin().succeed(&write);
         }
 
-        site.tap.inject("ann", 1, Fault::unavailable(0x65));
+        site.tap.inject("ann", 1, Fault::unavailable(tag::SEARCH_RESULT_DONE));
         let is_written = || site.ask(&compare(ANN, "sn", "written")).code() == 6;
         assert_eq!((site.ann().as_str(), is_written()), ("second", false));
         second.admin().succeed(&write);
@@ -140,6 +142,8 @@ fn behind_a_load_balancer_a_write_invalidates_though_its_entry_is_read_back_unch
     let groups = lookup("bob").attributes("memberOf");
     let in_staff = format!("(memberOf={STAFF})");
     let members = matching(&in_staff);
+    let only_oslo =
+        [modification(MODIFY_DELETE, "l", &[""; 0]), modification(MODIFY_ADD, "l", &["Oslo"])];
     for (write, altered) in [
         (replace(ANN, "sn", &["new"]), lookup("ann")),
         (replace(ANN, "sn", &["NEW"]), lookup("ann")),
@@ -147,7 +151,7 @@ fn behind_a_load_balancer_a_write_invalidates_though_its_entry_is_read_back_unch
         (modify_values(ANN, "l", &[], &["Rome"]), place.clone()),
         (modify_values(ANN, "l", &["PARIS"], &[]), place.clone()),
         (modify_values(ANN, "l", &[], &["Oslo"]), place.clone()),
-        (modify(ANN, &[modification(1, "l", &[""; 0]), modification(0, "l", &["Oslo"])]), place),
+        (modify(ANN, &only_oslo), place),
         (password_modify(Some(BOB), "new"), lookup("bob").attributes("entryCSN")),
         (join(STAFF, BOB), groups.clone()),
         (leave(STAFF, BOB), groups),

@@ -1,5 +1,7 @@
 //! `upstream.wait_for_restart`: requests wait while the only server restarts.
 
+use crate::bind_ttl::bob_for;
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -62,7 +64,7 @@ fn only_max_waiting_requests_wait() {
 fn a_request_that_has_a_stale_copy_does_not_wait() {
     let mut slapd = Slapd::start();
     let cache = "[cache]\nmax_ttl = '100ms'\nstale_if_error = '1h'";
-    let settings = format!("wait_for_restart = '1h'\n{}bind_ttl = '1ms'\n{cache}", public(BOB));
+    let settings = format!("wait_for_restart = '1h'\n{}{cache}", bob_for("1ms"));
     let proxy = Proxy::start(&[&slapd.url()], &settings);
     let log_in_and_search = || proxy.client().bound_as(BOB).succeed(&lookup("ann"));
 
@@ -82,7 +84,11 @@ fn a_request_that_was_sent_does_not_wait() {
     client.send(&bind(BOB, PASSWORD));
     assert!(client.is_closed());
     assert_eq!(
-        site.tap.requests(0x60).iter().filter(|it| ber::contains(&it.body, "bob")).count(),
+        site.tap
+            .requests(tag::BIND_REQUEST)
+            .iter()
+            .filter(|it| ber::contains(&it.body, "bob"))
+            .count(),
         1
     );
 }

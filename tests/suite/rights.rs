@@ -2,6 +2,7 @@
 //! dropped.
 
 use crate::fleet::{Fleet, event, heard_by};
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -51,7 +52,7 @@ fn a_refused_write_drops_nothing_when_its_client_abandons_it_or_leaves() {
         assert!(site.is_hit(&lookup("ann")), "{round}");
     }
     assert_bystanders_hit(&site);
-    assert!(site.tap.requests(0x50).is_empty());
+    assert!(site.tap.requests(tag::ABANDON_REQUEST).is_empty());
 }
 
 #[test]
@@ -66,7 +67,7 @@ fn an_abandoned_write_is_seen_when_it_lands_and_its_id_is_free_again() {
     site.tap.release();
     assert_eq!(admin.answer(id).code(), 17);
     assert_eq!(site.ann(), "new");
-    assert!(admin.early.is_empty() && site.tap.requests(0x50).is_empty());
+    assert!(admin.early.is_empty() && site.tap.requests(tag::ABANDON_REQUEST).is_empty());
 }
 
 #[test]
@@ -89,7 +90,10 @@ fn an_unknown_outcome_without_an_accepted_write_drops_only_what_holds_the_entry(
         delete(&format!("uid=\"ann\",{PEOPLE}")),
         rename(ANN, "uid=an"),
         replace(ANN, "member", &[BOB]),
-        extended("1.3.6.1.4.1.4203.1.11.1", Some(ber::nested(0x30, &[ber::element(0x80, ANN)]))),
+        extended(
+            "1.3.6.1.4.1.4203.1.11.1",
+            Some(ber::nested(tag::SEQUENCE, &[ber::element(0x80, ANN)])),
+        ),
     ];
     for write in writes {
         let mut client = site.proxy.client();
@@ -136,7 +140,7 @@ fn successes_that_need_no_rights_drop_only_what_they_touch() {
     let empty_modify = modify(ANN, &[]);
     let queued = empty_modify.clone().control("1.3.6.1.1.21.2", true, Some(Vec::new()));
     assert_eq!(bob.ask(&queued).code(), 53);
-    let rollback = ber::nested(0x30, &[ber::element(0x01, [0]), ber::string("")]);
+    let rollback = ber::nested(tag::SEQUENCE, &[ber::element(tag::BOOLEAN, [0]), ber::string("")]);
     bob.succeed(&extended("1.3.6.1.1.21.3", Some(rollback)));
     assert!(site.is_hit(&lookup("ann")));
 
@@ -158,13 +162,22 @@ fn a_transaction_is_seen_when_it_commits() {
     admin.succeed(&extended("1.3.6.1.1.21.1", None));
     admin.succeed(&replace(ANN, "sn", &["new"]).control("1.3.6.1.1.21.2", true, Some(Vec::new())));
     assert_eq!(site.ann(), "old");
-    admin.succeed(&extended("1.3.6.1.1.21.3", Some(ber::nested(0x30, &[ber::string("")]))));
+    admin
+        .succeed(&extended("1.3.6.1.1.21.3", Some(ber::nested(tag::SEQUENCE, &[ber::string("")]))));
     assert_eq!(site.ann(), "new");
 }
 
 #[test]
 fn a_tree_delete_that_stops_halfway_is_seen() {
-    for (code, has_written) in [(11, false), (4, false), (3, false), (50, true), (66, true)] {
+    let cases = [
+        (PEOPLE, 11, false),
+        (PEOPLE, 4, false),
+        (PEOPLE, 3, false),
+        (PEOPLE, 50, true),
+        (PEOPLE, 66, true),
+        (r#"OU = "peopl\65"; dc=example,dc=org"#, 11, false),
+    ];
+    for (dn, code, has_written) in cases {
         let site = Site::start();
         let mut admin = site.proxy.admin();
         if has_written {
@@ -173,9 +186,9 @@ fn a_tree_delete_that_stops_halfway_is_seen() {
         site.ann();
         // OpenLDAP has no tree delete, so its part is played here.
         site.slapd.admin().succeed(&delete(ANN));
-        site.tap.inject(TREE_DELETE, 1, Fault::Replace(result(0x6b, code).body()));
-        assert_eq!(admin.ask(&delete(PEOPLE).control(TREE_DELETE, true, None)).code(), code);
-        assert!(site.ask(&lookup("ann")).dns().is_empty(), "{code}");
+        site.tap.inject(TREE_DELETE, 1, Fault::Replace(result(tag::DELETE_RESPONSE, code).body()));
+        assert_eq!(admin.ask(&delete(dn).control(TREE_DELETE, true, None)).code(), code);
+        assert!(site.ask(&lookup("ann")).dns().is_empty(), "{dn} {code}");
     }
 }
 
@@ -185,9 +198,11 @@ fn a_fleet_drops_only_what_holds_the_entry_and_is_not_flooded() {
     let [a, b] = [(); 2].map(|()| fleet.replica(""));
     let lose = |writes: &[Request]| {
         fleet.tap.inject(writes[0].body(), 1, Fault::Hold);
-        let (mut client, before) = (a.client(), fleet.tap.requests(0x4a).len());
+        let (mut client, before) = (a.client(), fleet.tap.requests(tag::DELETE_REQUEST).len());
         client.send_all(writes);
-        eventually("all are sent", || fleet.tap.requests(0x4a).len() == before + writes.len());
+        eventually("all are sent", || {
+            fleet.tap.requests(tag::DELETE_REQUEST).len() == before + writes.len()
+        });
         fleet.tap.await_held(1);
         fleet.tap.cut_all();
         fleet.tap.release();

@@ -19,19 +19,15 @@ impl Route {
     /// Starts a site with long lifetimes in front of `slapd`, and waits for its feed if it has one.
     /// `settings` continues the `[upstream]` table.
     pub fn site(self, slapd: Slapd, settings: &str) -> Site {
-        let tap = Tap::start(slapd.port);
-        let start =
-            |tables: &str| Proxy::start(&[&tap.url()], &format!("{settings}{ADMIN_SIDE}{tables}"));
-
-        let proxy = match self {
-            Self::ThroughProxy => start(LONG_LIFETIMES),
-            Self::UnderWatch => {
-                let proxy = start(&watch(SUFFIX));
-                proxy.await_log(FOLLOWING, 1);
-                proxy
-            }
+        let tables = match self {
+            Self::ThroughProxy => LONG_LIFETIMES.to_owned(),
+            Self::UnderWatch => watch(SUFFIX),
         };
-        Site { proxy, tap, slapd }
+        let site = Site::of(slapd, &format!("{settings}{ADMIN_SIDE}{tables}"));
+        if matches!(self, Self::UnderWatch) {
+            site.proxy.await_log(FOLLOWING, 1);
+        }
+        site
     }
 
     /// Connects the administrator whose writes take this route.
@@ -168,6 +164,6 @@ impl<'a> Reader<'a> {
 }
 
 /// Tells whether two answers have the same result and the same entries, in any order.
-fn are_alike(one: &Answer, other: &Answer) -> bool {
+pub fn are_alike(one: &Answer, other: &Answer) -> bool {
     one.done() == other.done() && one.unordered() == other.unordered()
 }

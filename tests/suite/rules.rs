@@ -1,6 +1,5 @@
-//! `[[rule]]`, and the example files.
+//! `[[rule]]`.
 
-use crate::manual::examples::ExampleSite;
 use crate::process::complaint;
 use crate::support::request::*;
 use crate::support::*;
@@ -106,25 +105,5 @@ fn a_mistake_in_a_list_names_its_table() {
     ] {
         let said = complaint(format!("[upstream]\nurls = ['ldap://127.0.0.1:1']\n{tail}"));
         assert!(said.contains(hint), "{said}");
-    }
-}
-
-#[test]
-fn the_nss_and_mail_examples_work() {
-    let site = ExampleSite::start();
-    let slapd = &site.slapd;
-    slapd.admin().succeed(&add_person(
-        "dee",
-        "posixAccount",
-        "uidNumber: 7; gidNumber: 7; homeDirectory: /",
-    ));
-    let passwd = |term| search(SUFFIX, &format!("(&(objectClass=posixAccount)({term}))"));
-    for (example, second) in [("nss", "uidNumber=7"), ("mail", "uid=dee")] {
-        let mut proxy = Proxy::spawn(&mut site.deploy(example));
-        proxy.await_log("following the change feed", 1);
-        for term in ["uid=dee", second] {
-            assert_eq!(proxy.client().ask(&passwd(term)), slapd.client().ask(&passwd(term)));
-        }
-        assert!(proxy.final_counts().contains("hit=1 miss=1 "));
     }
 }

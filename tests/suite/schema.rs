@@ -19,10 +19,8 @@ fn the_ldif_loads_into_cn_config_and_defines_the_same_as_the_schema_file() {
     assert!(from_file[1].starts_with("( 1.3.6.1.4.1.250.3.18 NAME 'cacheObject'"));
 
     let mut slapd = Slapd::start();
-    slapd.kill();
     let bare = format!("database config\nrootpw {PASSWORD}\n");
-    std::fs::write(slapd.folder.path().join("slapd.conf"), bare).unwrap();
-    slapd.resume();
+    slapd.restart_with(&bare);
     assert!(definitions(&slapd).is_empty());
     let ldif = concat!(env!("CARGO_MANIFEST_DIR"), "/schema/ttl.ldif");
     run(command("ldapadd").args([

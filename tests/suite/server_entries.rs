@@ -2,6 +2,7 @@
 //! root DSE and the schema.
 
 use crate::check::{assert_says, check};
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -26,7 +27,7 @@ fn a_public_clients_read_of_the_schema_is_cached_and_outlasts_ordinary_writes() 
     assert_eq!(bob.ask(&schema()), direct);
 
     site.proxy.admin().succeed(&replace(ANN, "sn", &["new"]));
-    let count = || site.tap.requests(0x63).len();
+    let count = || site.tap.requests(tag::SEARCH_REQUEST).len();
     let before = count();
     assert_eq!([bob.ask(&schema()), site.ask(&schema())], [direct.clone(), direct]);
     assert_eq!(count(), before);
@@ -43,7 +44,7 @@ fn the_root_dse_is_cached_only_with_root_dse_ttl_and_is_asked_for_as_it_came() {
     let site = Site::with("[cache]\nroot_dse_ttl = '2s'");
     for search in [root_dse(), read(""), read("").attributes("+"), read("").attributes("1.1")] {
         site.assert_cached_faithfully(&search);
-        assert_eq!(site.tap.requests(0x63).last().unwrap().body, search.body());
+        assert_eq!(site.tap.requests(tag::SEARCH_REQUEST).last().unwrap().body, search.body());
     }
     site.assert_relayed_faithfully(&root_dse().types_only());
 

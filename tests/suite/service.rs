@@ -6,6 +6,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
+use crate::interop::require_namespaces;
 use crate::support::*;
 
 #[test]
@@ -103,7 +104,8 @@ fn passed_sockets_take_the_settings_of_their_listeners() {
     let [plain, secure] = [free_port(), free_port()];
     let file = slapd.folder.path().join("ttldap.toml");
     let config = format!(
-        "[[listen]]\nurl = 'ldaps://localhost:{secure}'\n[[listen]]\nurl = 'ldap://127.0.0.1:{plain}'
+        "[[listen]]\nurl = 'ldaps://localhost:{secure}'
+         [[listen]]\nurl = 'ldap://127.0.0.1:{plain}'
          [upstream]\nurls = '{}'\n[tls]\n{}",
         slapd.url(),
         pki.local().keys()
@@ -145,7 +147,7 @@ fn interop_root_is_given_up_once_the_ports_are_bound() {
 #[test]
 #[ignore = "needs root; scripts/interop runs it"]
 fn interop_root_keeps_the_users_other_groups_and_gives_it_the_sockets_folder() {
-    std::env::var("INTEROP_PASSWORD").expect("run scripts/interop");
+    require_namespaces();
     run(command("useradd").args(["--system", "--no-log-init", "--groups=adm", "key-reader"]));
     let settings = "[admin]\nsocket = 'run/admin.sock'\n[server]\nuser = 'key-reader'";
     let mut proxy = Proxy::start(&["ldap://127.0.0.1:1"], settings);

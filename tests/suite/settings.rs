@@ -2,13 +2,9 @@
 
 use std::fs;
 
-use crate::check::{assert_says, check};
+use crate::check::{assert_says, offline};
 use crate::process::complaint;
 use crate::support::*;
-
-fn offline(settings: &str) -> (i32, String) {
-    check(&["ldap://127.0.0.1:1"], settings, &["--offline"])
-}
 
 #[test]
 fn a_backslash_between_double_quotes_is_explained_with_the_form_to_write() {

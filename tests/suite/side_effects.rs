@@ -3,6 +3,7 @@
 
 use crate::company::*;
 use crate::routes::*;
+use crate::support::protocol::{code, tag};
 use crate::support::request::*;
 use crate::support::*;
 
@@ -244,6 +245,28 @@ fn a_value_that_children_inherit_from_their_container_changes_their_answers() {
             route.check(&site, &replace(STAFF, "description", &["new"]), &of_leaf, &inherited);
         }
     }
+}
+
+#[test]
+fn an_entry_that_the_directory_does_not_send_back_may_be_a_container() {
+    let overlays = format!("overlay collect\ncollectinfo {PEOPLE} l");
+    let additions = Additions { global: "moduleload collect", access: "", overlays: &overlays };
+    let site = Site::of(additions.start(), LONG_LIFETIMES);
+    // A search that is based at the container would be invalidated anyway.
+    let inherited = search(SUFFIX, "(uid=ann)").attributes("l");
+    assert!(site.ask(&inherited).values("l").is_empty());
+    site.tap.inject(
+        READ_BACK,
+        usize::MAX,
+        Fault::Replace(result(tag::SEARCH_RESULT_DONE, code::BUSY).body()),
+    );
+
+    // Nothing inherits a password.
+    site.proxy.admin().succeed(&replace(BOB, "userPassword", &["new"]));
+    assert!(site.is_hit(&inherited));
+
+    site.proxy.admin().succeed(&replace(PEOPLE, "l", &["oslo"]));
+    assert_eq!(site.ask(&inherited).values("l"), ["oslo"]);
 }
 
 #[test]

@@ -9,10 +9,7 @@ use crate::support::*;
 
 /// Adds 24 MB in all, which is more than the kernel buffers for a client.
 fn add_large_people(site: &Site) -> Request {
-    let mut admin = site.slapd.admin();
-    let description = format!("description: {}", "x".repeat(500_000));
-    (0..48).for_each(|n| drop(admin.succeed(&add_person(&format!("large{n}"), "", &description))));
-    lookup("large*").attributes("description")
+    site.add_users(48, 500_000)
 }
 
 #[test]

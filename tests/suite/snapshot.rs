@@ -98,7 +98,8 @@ fn todays_rules_apply_to_what_is_loaded() {
     let searches = [read(ANN), read(BOB), read(STAFF), read(SUFFIX)];
     searches.iter().for_each(|search| drop(site.ask(search)));
     site.restart(&format!(
-        "{settings}[[rule]]\nbase = '{ANN}'\nmax_ttl = '1ms'\n[[rule]]\nbase = '{BOB}'\ndefault_ttl = 0
+        "{settings}[[rule]]\nbase = '{ANN}'\nmax_ttl = '1ms'
+         [[rule]]\nbase = '{BOB}'\ndefault_ttl = 0
          [[rule]]\nbase = '{STAFF}'\ncache = false"
     ));
     assert_eq!(searches.map(|search| site.is_hit(&search)), [false, false, false, true]);

@@ -35,7 +35,7 @@ fn a_new_member_of_a_posix_group_spares_the_lookups_of_the_others() {
         |uid: &str| find(&format!("(&(objectClass=posixGroup)(memberUid={uid}))")).attributes("cn");
     let members: Vec<_> = (0..300).map(|number| format!("u{number}")).collect();
 
-    for route in [Route::ThroughProxy, Route::UnderWatch] {
+    for route in ROUTES {
         let slapd = company();
         slapd.admin().succeed(&add(&group, "posixGroup", "gidNumber: 7"));
         slapd.admin().succeed(&replace(&group, "memberUid", &members));
@@ -82,8 +82,7 @@ fn a_password_modify_without_a_name_changes_only_the_entry_of_its_sender() {
 
 #[test]
 fn refreshing_a_dynamic_entry_changes_only_that_entry() {
-    let fields = [ber::element(0x80, person("guest")), ber::number(0x81, 7200)];
-    let refresh = extended("1.3.6.1.4.1.1466.101.119.1", Some(ber::nested(tag::SEQUENCE, &fields)));
+    let refresh = refresh_dynamic(&person("guest"), 7200);
     let altered = [read(&person("guest")).attributes("entryExpireTimestamp")];
 
     for route in ROUTES {

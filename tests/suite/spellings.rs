@@ -140,8 +140,7 @@ impl Namesakes {
     }
 
     fn public(&self, dn: &str) -> String {
-        let file = self.password_file.path().display();
-        format!("[[public]]\ndn = '{dn}'\npassword_file = '{file}'\n")
+        public_with_file(dn, &self.password_file)
     }
 
     fn proxy(&self, settings: &str) -> Proxy {

@@ -3,7 +3,7 @@
 use crate::support::request::*;
 use crate::support::*;
 
-/// Without the tap, which would accept connections while the directory is down.
+/// Starts a proxy with no tap, since that would accept connections while the directory is down.
 fn start(settings: &str) -> (Slapd, Proxy) {
     let slapd = Slapd::start();
     let proxy = Proxy::start(

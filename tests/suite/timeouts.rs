@@ -2,12 +2,17 @@
 //! down.
 
 use crate::failover::{UNCACHED, second_server, site_with, source};
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
 /// Returns how many searches for Ann the tap has seen.
 fn searches_for_ann(site: &Site) -> usize {
-    site.tap.requests(0x63).iter().filter(|seen| ber::contains(&seen.body, "ann")).count()
+    site.tap
+        .requests(tag::SEARCH_REQUEST)
+        .iter()
+        .filter(|seen| ber::contains(&seen.body, "ann"))
+        .count()
 }
 
 #[test]

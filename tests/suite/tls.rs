@@ -1,6 +1,8 @@
 //! TLS on both sides.
 
+use crate::listeners::assert_refuses_security_layers;
 use crate::process::complaint;
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -49,7 +51,7 @@ fn require_tls_answers_13_to_all_but_start_tls_and_the_root_dse() {
         let refusal = client.ask(&request);
         assert_eq!((refusal.code(), refusal.0.len()), (13, 1), "{request:?}");
     }
-    assert_eq!(site.tap.requests(0x60).len(), 1);
+    assert_eq!(site.tap.requests(tag::BIND_REQUEST).len(), 1);
     client.succeed(&read(""));
     assert_eq!(client.after_start_tls(&pki).ask(&lookup("ann")).dns(), [ANN]);
 }
@@ -130,10 +132,7 @@ fn a_client_certificate_is_presented_but_never_lent() {
     let with = Proxy::start(&[&slapd.tls_url()], &(trust + &pki.local().keys()));
     assert_eq!(with.client().ask(&lookup("ann")).dns(), [ANN]);
     assert_eq!(with.client().ask(&sasl_bind("EXTERNAL")).code(), 7);
-    let mut wrapped = command("ldapwhoami");
-    wrapped.args(["-NY", "DIGEST-MD5", "-U", "bob", "-w", PASSWORD, "-O", "minssf=128"]);
-    wrapped.args(["-H", &format!("ldap://localhost:{}", with.port)]);
-    assert!(!String::from_utf8_lossy(&wrapped.output().unwrap().stdout).contains("dn:"));
+    assert_refuses_security_layers(&with);
 }
 
 #[test]

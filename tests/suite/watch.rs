@@ -1,8 +1,10 @@
 //! The change feed. `interop` runs the same changes against the other directories.
 
+use crate::catch_up::during_a_break;
 use crate::support::request::*;
 use crate::support::*;
 
+/// What the proxy logs each time that a feed has started.
 pub const FOLLOWING: &str = "following the change feed";
 
 /// Starts a directory whose entries a watch cannot list all, even in parts.
@@ -11,8 +13,9 @@ pub fn slapd_without_whole_listing() -> Slapd {
     Additions { global: "sizelimit 2", access, overlays: "" }.start()
 }
 
+/// Returns the tables for long lifetimes and an anonymous watch on `base`.
 pub fn watch(base: &str) -> String {
-    format!("[cache]\ndefault_ttl = '1h'\nnegative_ttl = '1h'\n[[watch]]\nbase = '{base}'\n")
+    format!("{LONG_LIFETIMES}[[watch]]\nbase = '{base}'\n")
 }
 
 /// Builds a search whose answer no change to a user or a group alters.
@@ -20,7 +23,7 @@ pub fn bystander() -> Request {
     read(SUFFIX).attributes("dc")
 }
 
-/// Makes each change directly, and waits until the proxy shows it. Returns whether it dropped
+/// Makes a change directly, and waits until the proxy shows it. Returns whether it dropped
 /// `bystander`.
 #[track_caller]
 pub fn follow(
@@ -89,13 +92,10 @@ fn what_was_missed_while_disconnected_is_dropped() {
     let site = Site::with(&watch(SUFFIX));
     site.proxy.await_log(FOLLOWING, 1);
     site.ann();
-    site.tap.inject("supportedControl", 1, Fault::Hold);
-    site.tap.cut_all();
-    site.tap.await_held(1);
-    site.rename_ann("missed");
-    assert_eq!(site.ann(), "old");
-    site.tap.release();
-    site.proxy.await_log(FOLLOWING, 2);
+    during_a_break(&site, || {
+        site.rename_ann("missed");
+        assert_eq!(site.ann(), "old");
+    });
     assert_eq!(site.ann(), "missed");
 }
 
@@ -144,12 +144,10 @@ fn a_directory_without_a_feed_gets_a_warning_and_is_still_cached() {
         [("overlay syncprov", "enable it for this base"), ("syncprov", "offers neither")]
     {
         let mut slapd = Slapd::start();
-        slapd.kill();
         let file = slapd.folder.path().join("slapd.conf");
-        let config = std::fs::read_to_string(&file).unwrap();
+        let config = std::fs::read_to_string(file).unwrap();
         let kept: Vec<_> = config.lines().filter(|it| !it.ends_with(line)).collect();
-        std::fs::write(&file, kept.join("\n")).unwrap();
-        slapd.resume();
+        slapd.restart_with(&kept.join("\n"));
         let mut proxy = Proxy::start(&[&slapd.url()], &watch(SUFFIX));
         proxy.await_log(cause, 1);
         assert_eq!([(); 2].map(|()| proxy.client().ask(&lookup("ann")).dns()), [[ANN]; 2]);

@@ -13,7 +13,7 @@ use crate::support::*;
 use crate::watch::FOLLOWING;
 
 /// The suffix of a second database.
-const BRANCH: &str = "ou=branch,dc=example,dc=org";
+pub const BRANCH: &str = "ou=branch,dc=example,dc=org";
 
 #[test]
 fn they_apply_while_the_feed_runs_and_changes_are_still_seen() {
@@ -150,7 +150,7 @@ fn they_do_not_apply_in_another_naming_context_below_the_watchs_base() {
 
 /// Starts a directory that keeps [`BRANCH`] in a database of its own, which has these `settings`
 /// and no feed. Returns that database's folder too.
-fn with_branch_database(settings: &str) -> (Slapd, TempDir) {
+pub fn with_branch_database(settings: &str) -> (Slapd, TempDir) {
     let folder = tempfile::tempdir().unwrap();
     let slapd = Slapd::with(&format!(
         "database mdb\nsuffix {BRANCH}\n{settings}\nrootdn {ADMIN}\ndirectory {}",
@@ -172,10 +172,9 @@ fn settings(base: &str, more: &str) -> String {
 
 /// Starts a site with those `settings`, and waits for its feed.
 fn watching(slapd: Slapd, base: &str, more: &str) -> Site {
-    let tap = Tap::start(slapd.port);
-    let proxy = Proxy::start(&[&tap.url()], &settings(base, more));
-    proxy.await_log(FOLLOWING, 1);
-    Site { proxy, tap, slapd }
+    let site = Site::of(slapd, &settings(base, more));
+    site.proxy.await_log(FOLLOWING, 1);
+    site
 }
 
 /// Returns a search that gets `default_ttl` and one that gets `negative_ttl`.

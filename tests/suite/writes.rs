@@ -1,6 +1,7 @@
 //! Promise 4: what a write through the proxy drops, and what it leaves.
 
 use crate::crowds::{answers, crowd};
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -16,8 +17,7 @@ fn a_modify_drops_the_answers_that_cover_its_entry_and_no_others() {
     let odd_spelling =
         r"0.9.2342.19200300.100.1.1=\41nn, organizationalUnitName=PEOPLE,dc=example,dc=org";
     site.proxy.admin().succeed(&replace(odd_spelling, "sn", &["new"]));
-    // One answer may go by a collision in the invalidation table, once in a thousand runs.
-    assert!(others.iter().filter(|search| site.is_hit(search)).count() >= others.len() - 1);
+    assert_eq!(others.each_ref().map(|search| site.is_hit(search)), [true; 5]);
     for search in &covering {
         assert!(site.assert_cached_faithfully(search).values("sn").contains(&"new".to_owned()));
     }
@@ -95,7 +95,7 @@ fn an_extended_operation_that_may_write_drops_everything() {
     let site = Site::start();
     site.ask(&read(STAFF));
     // OpenLDAP has no such operation, so its part is played here.
-    site.tap.inject("1.2.3.4", 1, Fault::Replace(result(0x78, 0).body()));
+    site.tap.inject("1.2.3.4", 1, Fault::Replace(result(tag::EXTENDED_RESPONSE, 0).body()));
     site.proxy.admin().succeed(&extended("1.2.3.4", None));
     assert!(!site.is_hit(&read(STAFF)));
 }
@@ -140,7 +140,7 @@ fn a_write_whose_result_is_lost_invalidates() {
     admin.send(&replace(ANN, "sn", &["new"]));
     assert_eq!(admin.notice().code(), 52);
     assert_eq!(site.ask(&lookup("ann")).values("sn"), ["new"]);
-    assert_eq!(site.tap.requests(0x66).len(), 1);
+    assert_eq!(site.tap.requests(tag::MODIFY_REQUEST).len(), 1);
 }
 
 #[test]

@@ -57,7 +57,7 @@ function showState(text, isGood) {
 }
 
 // Shows the row of main figures.
-function showFigures({ spared, searches, cache, connections, invalidations }) {
+function showFigures({ spared, searches, cache, index, connections, invalidations }) {
   const figure = (name, value) => html("div", [html("dt", name), html("dd", value)]);
   const hitRatio = total(searches) ? formatPercent(searches.hit / total(searches)) : "none yet";
 
@@ -65,6 +65,7 @@ function showFigures({ spared, searches, cache, connections, invalidations }) {
     figure("Directory spared", spared === null ? "none yet" : formatPercent(spared)),
     figure("Search hit ratio", hitRatio),
     figure("Answers", formatNumber(cache.answers)),
+    ...(index.loads ? [figure("Indexed entries", formatNumber(index.entries))] : []),
     figure(`Used of ${formatBytes(cache.max_bytes)}`, formatBytes(cache.bytes)),
     figure("Invalidations", formatNumber(total(invalidations))),
     figure("Clients", formatNumber(connections.open)),

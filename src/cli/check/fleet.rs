@@ -54,24 +54,26 @@ async fn check_sentinels(fleet: &Fleet, report: &mut Report) {
     if primaries.len() > 1 {
         report.fail(
             "the sentinels name different primaries",
-            "Unless a failover is under way, one of them is cut off or belongs to another deployment.",
+            "Unless a failover is under way, one of them is cut off or belongs to another \
+             deployment.",
         );
     }
 }
 
 /// Notes a `maxmemory-policy` under which a full Redis harms the log of invalidations.
 fn check_eviction(policy: Option<&str>, report: &Report) {
+    let Some(policy) = policy else {
+        let hint = "Allow INFO, or make sure yourself that it is volatile-lru.";
+        return report.note("Redis does not tell its maxmemory-policy", hint);
+    };
+
     let consequence = match policy {
-        Some("noeviction") => "refuses invalidations",
-        Some(policy) if policy.starts_with("allkeys-") => "may drop the log of invalidations",
-        Some(_) => return,
-        None => {
-            let hint = "Allow INFO, or make sure yourself that it is volatile-lru.";
-            return report.note("Redis does not tell its maxmemory-policy", hint);
-        }
+        "noeviction" => "refuses invalidations",
+        _ if policy.starts_with("allkeys-") => "may drop the log of invalidations",
+        _ => return,
     };
     report.note(
-        format_args!("with maxmemory-policy {}, a full Redis {consequence}", policy.unwrap_or("")),
+        format_args!("with maxmemory-policy {policy}, a full Redis {consequence}"),
         "Set maxmemory, and maxmemory-policy volatile-lru.",
     );
 }

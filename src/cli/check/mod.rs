@@ -1,13 +1,14 @@
-//! `ttldap check`, which tests the settings and a start, then each directory server, and then the
-//! Redis of a fleet, through which several proxies share a cache.
+//! `ttldap check`, which tests the settings and a start, then each directory server and each
+//! index, and then the Redis of a fleet, through which several proxies share a cache.
 //!
 //! It makes its own connections, and needs no running proxy. Each finding is printed in a
 //! [`Report`], with a hint if something is wrong.
 
-mod blind_spots;
 mod fleet;
+mod indexes;
 mod report;
 mod upstream;
+mod watch_access;
 
 use super::output::CommandError;
 use crate::config::{Config, Sources, Warning};
@@ -32,7 +33,8 @@ pub fn run(sources: &Sources, is_offline: bool) -> Result<(), CommandError> {
 
     let mut report = Report::default();
     report_obstacles(&obstacles, &mut report);
-    report_doubts(&generation.config, &warnings, &report);
+    report_warnings(&generation.config, &warnings, &report);
+    indexes::note_zero_lifetimes(&generation, &report);
     if !is_offline {
         runtime.block_on(check_servers(&generation, &mut report));
     }
@@ -62,7 +64,7 @@ fn report_obstacles(obstacles: &[Obstacle], report: &mut Report) {
 }
 
 /// Notes what looks like a mistake in valid settings. `warnings` are those from loading them.
-fn report_doubts(config: &Config, warnings: &[Warning], report: &Report) {
+fn report_warnings(config: &Config, warnings: &[Warning], report: &Report) {
     for Warning { problem, hint } in warnings {
         report.note(problem, hint);
     }
@@ -90,11 +92,14 @@ fn report_doubts(config: &Config, warnings: &[Warning], report: &Report) {
     }
 }
 
-/// Checks each upstream, and Redis if there is a fleet, each under a heading of its own.
+/// Checks each upstream, each index, and Redis if there is a fleet, each under a heading of its
+/// own.
 async fn check_servers(generation: &Generation, report: &mut Report) {
     for url in &generation.config.upstream.urls {
         upstream::check(&generation.config, url, report).await;
     }
+
+    indexes::check(generation, report).await;
 
     if let Some(fleet) = &generation.fleet {
         // The address holds no password.

@@ -1,21 +1,22 @@
 //! The part of `ttldap check` that tests one of the directory's servers.
 //!
 //! It connects as the proxy would, and reports on these in turn: the connection and its TLS, what
-//! each public identity can read, the schema, the `ttl` attribute, and the change feeds. A public
-//! identity is anonymous or a `[[public]]` account. Nothing is written to the directory.
+//! each public identity can read, the schema, the `ttl` attribute, the root DSE, and the change
+//! feeds. A public identity is anonymous or a `[[public]]` account. Nothing is written to the
+//! directory.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::blind_spots;
 use super::report::Report;
+use super::watch_access;
 use crate::config::{Config, Endpoint, UpstreamUrl, Watch};
 use crate::ldap::build::{self, SearchBuilder};
 use crate::ldap::feed::Protocol;
 use crate::ldap::{self, AttributeType, Entry, NO_ATTRIBUTES, ResultCode, filter_text};
 use crate::policy::root_dse;
 use crate::upstream::subschema::Subschema;
-use crate::upstream::{Connection, Failure, Feed, FeedSupport, Login, Servers};
+use crate::upstream::{Connection, Failure, Feed, FeedSupport, PoolIdentity, Servers};
 
 /// The most `cacheObject` entries that are looked at in each naming context.
 const MAX_SAMPLED_ENTRIES: u32 = 50;
@@ -161,11 +162,11 @@ impl<'a> ServerCheck<'a> {
 
     /// Opens a connection, bound as the `[[public]]` account with this DN, or else anonymously.
     async fn connect(&self, account_dn: Option<&str>) -> Result<Connection, Failure> {
-        let login = match account_dn.and_then(|dn| self.config.account(dn)) {
-            Some(account) => Login::of(account),
-            None => Login::Anonymous,
+        let identity = match account_dn.and_then(|dn| self.config.account(dn)) {
+            Some(account) => PoolIdentity::of(account),
+            None => PoolIdentity::Anonymous,
         };
-        login.connect(&self.servers).await
+        identity.connect(&self.servers).await
     }
 
     /// Reports whether connections to `url` use TLS. `connection` is the first, and has succeeded,
@@ -321,26 +322,24 @@ impl<'a> ServerCheck<'a> {
 
         for watch in &self.config.watch {
             let base = base_of(watch);
-            match self.find_working_protocol(watch, support).await {
-                Ok(protocol) => {
-                    self.report.pass(format_args!("change feed for {base}: {}", protocol.name()));
-                    let base = support.base_for(protocol, base.as_bytes());
-                    let blind_spots = match self.connect(watch.r#as.as_deref()).await {
-                        Ok(connection) => blind_spots::find(connection, protocol, base).await,
-                        Err(failure) => Err(failure),
-                    };
-                    match blind_spots {
-                        Ok(notes) => {
-                            notes.into_iter().for_each(|(what, hint)| self.report.note(what, hint))
-                        }
-                        Err(cause) => self
-                            .report
-                            .note(format_args!("cannot list the watched entries: {cause}"), hint),
-                    }
-                }
+            let protocol = match self.find_working_protocol(watch, support).await {
+                Ok(protocol) => protocol,
                 Err(cause) => {
                     self.report.fail(format_args!("no change feed for {base}: {cause}"), hint);
+                    continue;
                 }
+            };
+            self.report.pass(format_args!("change feed for {base}: {}", protocol.name()));
+
+            let base = support.base_for(protocol, base.as_bytes());
+            let checked = match self.connect(watch.r#as.as_deref()).await {
+                Ok(connection) => {
+                    watch_access::check(connection, protocol, base, self.report).await
+                }
+                Err(failure) => Err(failure),
+            };
+            if let Err(cause) = checked {
+                self.report.note(format_args!("cannot list the watched entries: {cause}"), hint);
             }
         }
     }

@@ -241,9 +241,9 @@ fn rdn_skeleton(rdn: &Rdn) -> String {
 pub fn value_skeleton(value: &str) -> String {
     // An ASCII value needs no normalisation, which is the costly part.
     if value.is_ascii() {
-        let alphanumerics = value.chars().filter(char::is_ascii_alphanumeric);
-        let lowercase = alphanumerics.map(|c| c.to_ascii_lowercase());
-        return lowercase.skip_while(|&c| c == '0').collect();
+        let mut skeleton = String::with_capacity(value.len());
+        skeleton.extend(ascii_skeleton(value.as_bytes()).map(char::from));
+        return skeleton;
     }
 
     // Going through upper case joins `ß` with `ss`, and the two lower-case sigmas.
@@ -253,12 +253,41 @@ pub fn value_skeleton(value: &str) -> String {
     alphanumerics.skip_while(|&c| c == '0').collect()
 }
 
+/// Lists the bytes of the [`value_skeleton`] of a `value` that is all ASCII.
+#[inline]
+pub fn ascii_skeleton(value: &[u8]) -> impl Iterator<Item = u8> {
+    /// Each letter or digit in lower case, and zero for any other byte.
+    const KEPT: [u8; 256] = {
+        let mut kept = [0; 256];
+        let mut byte: u8 = 0;
+        while byte.is_ascii() {
+            if byte.is_ascii_alphanumeric() {
+                kept[byte as usize] = byte.to_ascii_lowercase();
+            }
+            byte += 1;
+        }
+        kept
+    };
+
+    let kept = |byte: &u8| KEPT[usize::from(*byte)];
+    let padding = value.iter().take_while(|byte| matches!(kept(byte), 0 | b'0')).count();
+    value[padding..].iter().map(kept).filter(|&byte| byte != 0)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn dn(text: &str) -> Dn {
         Dn::parse(text.as_bytes()).unwrap_or_else(|| panic!("{text} is a DN"))
+    }
+
+    #[test]
+    fn a_skeleton_is_the_same_with_and_without_normalisation() {
+        for value in ["", "0-0", "-0 07 Bond", "A.b@C0", "~"] {
+            assert_eq!(value_skeleton(value), value_skeleton(&format!("{value}\u{a0}")));
+        }
+        assert_eq!(value_skeleton("0-07 Bond0"), "7bond0");
     }
 
     #[test]

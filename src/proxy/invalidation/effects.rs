@@ -139,6 +139,10 @@ impl<'a> Effects<'a> {
                 (Selector::Stamps, Delta::ANY),
             ];
             let mut change = EntryChange::modified(target.subject.clone(), changes);
+            // Active Directory's DN-Binary values are no DNs.
+            if let Some(dn) = target.dn.as_ref().filter(|dn| !dn.starts_with(b"B:")) {
+                change = change.with_dn(dn);
+            }
             if is_membership {
                 change.changes.push((Selector::Groups, delta_of(Values::Any)));
                 self.complete_member(&mut change, target, reader, &mut reads_left).await;
@@ -216,7 +220,7 @@ impl<'a> Effects<'a> {
         let no_identity = Partition([0xff; 8]);
         let changes_input = |change: &EntryChange| match &groups.inputs {
             Some(inputs) if change.event == Event::Modified => {
-                inputs.iter().any(|&it| change.changes_to(it, no_identity, self.schema).count() > 0)
+                inputs.iter().any(|&it| change.may_concern(it, no_identity, self.schema))
             }
             _ => true,
         };

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 use tracing::debug;
@@ -20,7 +20,7 @@ use super::repeats::Repeats;
 use super::resolution::Resolver;
 use super::schema::{Schema, SchemaSource};
 use super::sharing::without_private_data;
-use super::table::{InvalidationTable, Note};
+use super::table::{Effect, InvalidationTable, Note};
 use crate::cache::Partition;
 use crate::clock::Time;
 use crate::fleet::{Fleet, Publication};
@@ -161,7 +161,7 @@ impl Invalidator {
 
     /// Returns the directory's schema, and waits up to `max_wait` for it to be read if need be.
     /// Without one, the result is empty.
-    pub(super) async fn current_schema(&self, max_wait: Duration) -> Arc<Schema> {
+    pub async fn current_schema(&self, max_wait: Duration) -> Arc<Schema> {
         let Some(source) = self.settings().schema.clone() else { return Arc::default() };
         source.current(max_wait, false).await.unwrap_or_default()
     }
@@ -175,6 +175,22 @@ impl Invalidator {
     /// Returns the schema that was last read, or an empty one.
     pub(super) fn last_schema(&self) -> Arc<Schema> {
         self.table.schema()
+    }
+
+    /// Returns the public identities of the configuration in force, if there is one yet.
+    pub(super) fn partitions(&self) -> Option<Arc<Partitions>> {
+        Some(Arc::clone(&self.settings().schema.as_ref()?.partitions))
+    }
+
+    /// Invalidates all answers of the `accounts` as which a written entry could not be read. The
+    /// write itself does that only for those that are still refused when it is applied.
+    pub(super) fn invalidate_accounts(&self, accounts: Vec<Partition>) {
+        if accounts.is_empty() {
+            return;
+        }
+        let effects = accounts.into_iter().map(Effect::Partition).collect();
+        let text = "a write through this proxy, while its account was refused".to_owned();
+        self.table.apply(effects, Note { text, at: Time::now() }, Duration::ZERO);
     }
 
     /// Returns a reader for one change on `server`, which must be one of those of `partitions`.
@@ -192,6 +208,7 @@ impl Invalidator {
             server,
             is_in_fleet: self.settings().fleet.is_some(),
             deadline: Time::now() + READ_TIMEOUT,
+            skipped_accounts: Mutex::default(),
         }
     }
 
@@ -297,9 +314,13 @@ impl InvalidatorSettings {
     /// Returns the resolver for these settings and `schema`.
     fn resolver<'a>(&self, schema: &'a Schema) -> Resolver<'a> {
         let mut accounts = Vec::new();
+        let mut refused_accounts = Vec::new();
         for identity in self.schema.iter().flat_map(|source| source.partitions.identities()) {
             let Some(bind_name) = &identity.name else { continue };
             let partition = identity.partition;
+            if identity.pool.is_refused() {
+                refused_accounts.push(partition);
+            }
 
             let found = schema.account_entries.iter().filter(|(account, _)| *account == partition);
             let mut names: Vec<_> = found.map(|(_, name)| Some(*name)).collect();
@@ -308,7 +329,7 @@ impl InvalidatorSettings {
             }
             accounts.extend(names.into_iter().map(|name| (partition, name)));
         }
-        Resolver { schema, is_by_attribute: self.is_by_attribute, accounts }
+        Resolver { schema, is_by_attribute: self.is_by_attribute, accounts, refused_accounts }
     }
 }
 

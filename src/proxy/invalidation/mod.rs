@@ -41,14 +41,16 @@ mod hash;
 mod recent;
 
 pub use change::Change;
+pub use dependencies::{Gain, Impact, IndexDependencies};
+#[cfg(any(test, fuzzing))]
+pub use feed::Listing;
 pub use feed::{Watch, WatchMemory, WatchStates, Watcher};
 pub use fleet_log::follow_fleet_log;
+pub use hash::{NameHash, name_hash};
 pub use invalidator::{Cause, Invalidator, InvalidatorSettings};
-pub use schema::{SchemaCache, SchemaSource};
-pub use table::InvalidationTable;
+pub use schema::{Attribute, Matching, Schema, SchemaCache, SchemaSource};
+pub use table::{Effect, InvalidationTable, Note, Record};
 pub use writes::{
     Preparation, Prepared, Settlement, Write, WriteInvalidator, WriteOutcome, Writer, Writers,
     is_empty_modify_in_transaction,
 };
-#[cfg(any(test, fuzzing))]
-pub use {feed::Listing, schema::Schema};

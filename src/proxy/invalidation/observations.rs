@@ -1,6 +1,7 @@
 //! What the proxy has noticed along the way that saves it reads, or tells it which are worthwhile.
 //!
-//! Forgetting any of it only makes a change invalidate more.
+//! Forgetting any of it only makes a change invalidate more. The exception is an add in a fleet:
+//! see `EntryReader::rule_out_untested`.
 
 use std::collections::{HashMap, HashSet};
 

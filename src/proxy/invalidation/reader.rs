@@ -1,10 +1,13 @@
 //! Reads a changed entry from the directory, to learn which answers the change can have altered.
 //!
 //! It reads only as public identities: anonymous, and each `[[public]]` account. One counts as *in
-//! use* once it has had an answer cached, and the others are spared where possible.
+//! use* once it has had an answer cached, and the others are spared where possible. But one of
+//! those may have its first fetch under way, from before the change. So it may be left out only if
+//! the change then invalidates more of its answers, and never if it would invalidate fewer.
 
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::change::{Absence, EntryChange, EntryState, Event, Presence, Selector, Values, resolve};
@@ -16,7 +19,7 @@ use crate::ldap::build::SearchBuilder;
 use crate::ldap::{self, Dn, Entry, NO_ATTRIBUTES, ResultCode, filter};
 use crate::metrics::Counter;
 use crate::proxy::partitions::{Partitions, PublicIdentity};
-use crate::upstream::{Failure, ServerId};
+use crate::upstream::ServerId;
 
 /// The attribute list that brings all that an identity may read, as far as a list can.
 pub const ALL_ATTRIBUTES: [&str; 2] = ["*", "+"];
@@ -40,6 +43,8 @@ pub struct EntryReader<'a> {
     pub is_in_fleet: bool,
     /// The time from which every read fails.
     pub deadline: Time,
+    /// The accounts that were left out, because the directory has refused their password.
+    pub skipped_accounts: Mutex<Vec<Partition>>,
 }
 
 /// What the public identities can read of one entry.
@@ -68,7 +73,7 @@ pub enum Depth {
     OneView,
     /// What each identity in use reads of it.
     EachView,
-    /// That, and whether one of them finds a child.
+    /// That, and whether any identity finds a child.
     EachViewAndChildren,
 }
 
@@ -88,14 +93,17 @@ impl EntryReader<'_> {
 
         let (in_use, others) = self.identities_by_use();
         let wanted_count = if depth == Depth::OneView { 0 } else { in_use.len() };
+        let tells_enough = |read: &ReadEntry| {
+            depth != Depth::EachViewAndChildren || read.has_children || read.is_leaf
+        };
 
         let mut found: Option<ReadEntry> = None;
         for (index, identity) in in_use.into_iter().chain(others).enumerate() {
-            if found.is_some() && index >= wanted_count {
+            if index >= wanted_count && found.as_ref().is_some_and(tells_enough) {
                 break;
             }
 
-            let mut bodies = self.search(identity, &request).await?;
+            let mut bodies = self.search_unless_refused(identity, &request).await?;
             let mut entries = bodies.iter().filter_map(|body| Entry::parse(body).ok());
             let Some(entry) = entries.next() else { continue };
 
@@ -111,8 +119,8 @@ impl EntryReader<'_> {
         Ok(found)
     }
 
-    /// Tells whether the entry `dn`, of which `read` is known, may have a child that a cached
-    /// answer holds. Only OpenLDAP says so in the entry, and only if its access rules let it.
+    /// Tells whether the entry `dn`, of which `read` is known, may have a child that a public
+    /// identity sees. Only OpenLDAP says so in the entry, and only if its access rules let it.
     pub async fn may_have_children(&self, dn: &[u8], read: &ReadEntry) -> bool {
         if read.has_children || read.is_leaf {
             return read.has_children;
@@ -120,8 +128,10 @@ impl EntryReader<'_> {
 
         let search = SearchBuilder { size_limit: 2, ..SearchBuilder::subtree(dn) };
         let request = search.encode(&[NO_ATTRIBUTES]);
-        for identity in self.identities_with_answers() {
-            let Ok(bodies) = self.search(identity, &request).await else { return true };
+        for identity in self.partitions.identities() {
+            let Ok(bodies) = self.search_unless_refused(identity, &request).await else {
+                return true;
+            };
             let mut names = bodies.iter().filter_map(|body| Entry::name_in(body));
             if names.any(|name| !is_same_entry(name, dn)) {
                 return true;
@@ -130,13 +140,20 @@ impl EntryReader<'_> {
         false
     }
 
-    /// Returns the entries for which `bind_name`, such as `user@realm`, may stand. It finds none
-    /// that no cached answer can hold.
+    /// Returns the entries for which `bind_name`, such as `user@realm`, may stand.
+    ///
+    /// Anyone can fail to bind, so this asks only as the identities that may have cached answers,
+    /// here or in the fleet. It misses an entry that only some other identity's first fetch holds.
+    /// That breaks no promise, since a bind is no write.
     pub async fn find_accounts(&self, bind_name: &[u8]) -> Vec<Dn> {
         let Some(domain) = &self.schema.domain else { return Vec::new() };
         let request = account_search(domain, bind_name);
 
-        for identity in self.identities_with_answers() {
+        let (mut identities, others) = self.identities_by_use();
+        if self.is_in_fleet {
+            identities.extend(others);
+        }
+        for identity in identities {
             if let Ok(bodies) = self.search(identity, &request).await
                 && !bodies.is_empty()
             {
@@ -185,7 +202,13 @@ impl EntryReader<'_> {
     /// Marks the state of an entry that has just been added as complete, for the sake of filters
     /// that only other proxies know. Attributes that filters here test keep what the directory has
     /// said.
+    ///
+    /// That overlooks an attribute that the server has generated and that no read has shown. So it
+    /// is done only in a fleet, where every add would otherwise invalidate those filters' answers.
     pub fn rule_out_untested(&self, change: &mut EntryChange) {
+        if !self.is_in_fleet {
+            return;
+        }
         let Some(state) = &mut change.state else { return };
         for PublicIdentity { partition, .. } in self.partitions.identities() {
             for attribute in self.observations.tested(*partition, self.schema) {
@@ -213,16 +236,6 @@ impl EntryReader<'_> {
     /// Returns the identities that are in use, and the others.
     fn identities_by_use(&self) -> (Vec<&PublicIdentity>, Vec<&PublicIdentity>) {
         self.partitions.identities().partition(|it| self.observations.is_in_use(it.partition))
-    }
-
-    /// Lists the identities that may have cached answers, here or in the fleet. Those in use come
-    /// first.
-    fn identities_with_answers(&self) -> Vec<&PublicIdentity> {
-        let (mut in_use, others) = self.identities_by_use();
-        if self.is_in_fleet {
-            in_use.extend(others);
-        }
-        in_use
     }
 
     /// Asks as one identity about the `open` attributes: first about all at once, and then, if one
@@ -272,6 +285,26 @@ impl EntryReader<'_> {
         Ok(())
     }
 
+    /// Does the same as [`Self::search`], but finds nothing as an account whose password the
+    /// directory refuses. Each change invalidates all answers of such an account, so it need not
+    /// make the change wide for the other identities.
+    async fn search_unless_refused(
+        &self,
+        identity: &PublicIdentity,
+        request: &[u8],
+    ) -> Result<Vec<Vec<u8>>, NoAnswer> {
+        match self.search(identity, request).await {
+            Err(NoAnswer) if identity.pool.is_refused() => {
+                let mut skipped = self.skipped_accounts.lock();
+                if !skipped.contains(&identity.partition) {
+                    skipped.push(identity.partition);
+                }
+                Ok(Vec::new())
+            }
+            result => result,
+        }
+    }
+
     /// Sends `request` as `identity`, and returns the bodies of the entries that come. There are
     /// none if the identity may not search there.
     async fn search(
@@ -286,22 +319,16 @@ impl EntryReader<'_> {
         self.read_count.increment();
 
         let mut bodies = Vec::new();
-        let read = async {
-            let permit = identity.pool.acquire_permit(None).await?;
-            let (mut lease, first) = identity.pool.ask(Some(permit), request).await?;
-            // No request here asks for more than two entries.
-            let visit = |body: &[u8]| {
-                if Entry::name_in(body).is_some() && bodies.len() < 2 {
-                    bodies.push(body.to_vec());
-                }
-            };
-            let done = lease.read_rest(request, first, visit).await?;
-            Ok::<_, Failure>((lease.server, done))
+        // No request here asks for more than two entries.
+        let visit = |body: &[u8]| {
+            if Entry::name_in(body).is_some() && bodies.len() < 2 {
+                bodies.push(body.to_vec());
+            }
         };
 
-        match timeout(time_left, read).await {
-            Ok(Ok((server, done)))
-                if server == self.server && is_conclusive(done.body(), identity) =>
+        match timeout(time_left, identity.pool.read_and_keep(request, visit)).await {
+            Ok(Ok((lease, done)))
+                if lease.server == self.server && is_conclusive(done.body(), identity) =>
             {
                 Ok(bodies)
             }
@@ -343,4 +370,40 @@ fn is_conclusive(done: &[u8], identity: &PublicIdentity) -> bool {
 fn is_same_entry(returned: &[u8], asked: &[u8]) -> bool {
     let levels = |dn| Dn::parse_leniently(dn).map(|dn| dn.skeleton().len());
     levels(returned) == levels(asked)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::config::Config;
+    use crate::proxy::invalidation::change::Subject;
+    use crate::upstream::Servers;
+
+    #[test]
+    fn an_attribute_that_no_filter_has_tested_yet_is_ruled_out_only_in_a_fleet() {
+        let config = Config::default();
+        let servers = Arc::new(Servers::new(&config, Arc::default()).unwrap());
+        let schema = Schema::example();
+
+        for (is_in_fleet, expected) in [(false, Presence::Unknown), (true, Presence::Absent)] {
+            let reader = EntryReader {
+                schema: &schema,
+                partitions: &Partitions::new(&config, &servers),
+                observations: &Observations::default(),
+                read_count: &Counter::default(),
+                server: 0,
+                is_in_fleet,
+                deadline: Time::ZERO,
+                skipped_accounts: Mutex::default(),
+            };
+            let mut change = EntryChange::new(Subject::Named(1), Event::Replaced);
+            change.state = Some(EntryState::default());
+            reader.rule_out_untested(&mut change);
+
+            let generated = schema.attribute(b"uidNumber");
+            assert_eq!(change.presence(generated, Partition::ANONYMOUS, &schema), expected);
+        }
+    }
 }

@@ -19,6 +19,8 @@ pub struct Resolver<'a> {
     pub is_by_attribute: bool,
     /// Each `[[public]]` account, with the name of its entry if that is known.
     pub accounts: Vec<(Partition, Option<NameHash>)>,
+    /// The accounts whose password the directory refuses, so that no entry can be read as them.
+    pub refused_accounts: Vec<Partition>,
 }
 
 /// What one change does to the cache.
@@ -114,9 +116,13 @@ impl Resolver<'_> {
         resolution.wide_cause =
             entries.iter().filter_map(wide_cause_of).min_by_key(|it| *it == WideCause::Stamps);
         for &(partition, name) in &self.accounts {
-            if entries.iter().any(|entry| self.may_alter_rights(entry, name)) {
+            if self.refused_accounts.contains(&partition)
+                || entries.iter().any(|entry| self.may_alter_rights(entry, name))
+            {
                 resolution.effects.push(Effect::Partition(partition));
-                resolution.wide_cause.get_or_insert(WideCause::Account);
+                if resolution.wide_cause.is_none_or(|cause| cause == WideCause::Stamps) {
+                    resolution.wide_cause = Some(WideCause::Account);
+                }
             }
         }
         resolution.effects.extend(entries.into_iter().map(Effect::Entry));

@@ -10,6 +10,7 @@ use tokio::time::sleep;
 use tracing::debug;
 
 use crate::cache::Answer;
+use crate::clock::Time;
 use crate::ldap::{self, Search};
 use crate::metrics::Metrics;
 use crate::proxy::search::{Budgets, CacheView, ClientQuota, Plan, REFRESH_TICK, Updater};
@@ -37,12 +38,20 @@ impl Refresher {
         Arc::new(Semaphore::new(pool_size.div_ceil(CONNECTIONS_PER_SLOT)))
     }
 
+    /// Starts a refresh of `answer` if its hit at `now` is late enough for that.
+    #[inline(always)]
+    pub fn note_hit(self: &Arc<Self>, answer: &Answer, now: Time) {
+        if now >= answer.expiry.refresh_at {
+            self.refresh_ahead(answer);
+        }
+    }
+
     /// Starts a refresh of `answer`, which has had a hit in the last tenth of its lifetime.
     ///
     /// Hits start at most one refresh of an answer, even if that fails. If no slot is free now, a
     /// later hit tries again.
     #[cold]
-    pub fn refresh_ahead(self: &Arc<Self>, answer: &Answer) {
+    fn refresh_ahead(self: &Arc<Self>, answer: &Answer) {
         // Every late hit comes here, so the cheap checks go first.
         if answer.is_refresh_claimed() || self.slots.available_permits() == 0 {
             return;

@@ -42,7 +42,12 @@ impl CacheView {
     /// may have expired, so the caller must check its deadline.
     #[inline]
     pub fn lookup(&self, key: &[u8]) -> Option<Arc<Answer>> {
-        let answer = self.store.get(key)?;
+        self.if_usable(self.store.get(key)?)
+    }
+
+    /// Does what [`Self::lookup`] does, for an `answer` that the store has given.
+    #[inline]
+    pub fn if_usable(&self, answer: Arc<Answer>) -> Option<Arc<Answer>> {
         if self.is_invalidated(&answer) {
             return None;
         }

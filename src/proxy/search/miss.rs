@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::cache_view::CacheView;
+use super::index::Indexes;
 use super::plan::Plan;
 use super::reply::Reply;
 use super::shared_fetch::{FetchOutcome, Role, SharedFetches};
@@ -19,6 +20,7 @@ use crate::upstream::{Failure, Servers};
 /// Answers the misses of one generation (one configuration's running state).
 pub struct MissHandler {
     pub cache: Arc<CacheView>,
+    pub indexes: Arc<Indexes>,
     pub shared_fetches: Arc<SharedFetches>,
     pub updater: Arc<Updater>,
     /// Tells whether the directory is known to be down.
@@ -56,7 +58,7 @@ impl MissHandler {
         not_before: Time,
         reply: &mut Reply,
     ) -> Result<(), Failure> {
-        let has_stale_answer = self.stale_answer(plan, not_before).is_some();
+        let has_stale_answer = self.stale_answer(search, plan, not_before).is_some();
         let failure = if has_stale_answer && self.servers.are_all_down().await {
             Failure::lost("no upstream is up")
         } else {
@@ -67,17 +69,22 @@ impl MissHandler {
         };
 
         // It is looked up again, since a write or the passing time may have ruled it out meanwhile.
-        let Some(stale) = self.stale_answer(plan, not_before) else { return Err(failure) };
+        let Some(stale) = self.stale_answer(search, plan, not_before) else { return Err(failure) };
         reply.offer_as(stale, CacheStatus::Stale);
         Ok(())
     }
 
-    /// Returns the stored answer if it may be served in an outage. A max age rules that out.
-    fn stale_answer(&self, plan: &Plan, not_before: Time) -> Option<Arc<Answer>> {
+    /// Returns an answer that may be served in an outage, if there is one. A max age rules that
+    /// out.
+    fn stale_answer(&self, search: &Search, plan: &Plan, not_before: Time) -> Option<Arc<Answer>> {
         if not_before != Time::ZERO || plan.rule.stale_if_error.is_zero() {
             return None;
         }
-        self.cache.lookup(&plan.key).filter(|copy| Time::now() < copy.stale_until())
+        let copy = self.cache.lookup(&plan.key).filter(|copy| Time::now() < copy.stale_until());
+        if copy.is_some() || plan.key.compare().is_some() {
+            return copy;
+        }
+        self.indexes.stale_answer(plan, search).map(Arc::new)
     }
 
     /// Answers with a fresh answer: one that was stored a moment ago, another search's, or its own.
@@ -94,7 +101,7 @@ impl MissHandler {
         let copy = self.cache.lookup(&plan.key);
         if let Some(copy) = &copy {
             copy.reset_idle_refreshes();
-            if Time::now() < copy.deadline() && copy.content.requested_at > not_before {
+            if copy.is_fresh_enough(Time::now(), not_before) {
                 if let Role::Lead(leader) = role {
                     leader.finish(FetchOutcome::Answer(Arc::clone(copy)));
                 }

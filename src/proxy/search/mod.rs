@@ -18,6 +18,9 @@ mod update;
 
 mod fetch;
 
+// Answers lookups from a preloaded table.
+mod index;
+
 // Turns the directory's responses into what the client asked for, and into a stored answer.
 mod recording;
 
@@ -49,6 +52,7 @@ pub use budget::Budgets;
 pub use cache_view::CacheView;
 pub use fleet_cache::FleetCache;
 pub use inbox::Inbox;
+pub use index::{IndexReport, Indexes, LoadedIndex, LookupBuffer};
 pub use job::Job;
 pub use miss::MissHandler;
 pub use pin::{PinnedAnswer, PinnedAnswers};

@@ -81,6 +81,11 @@ impl Plan {
         })
     }
 
+    /// Returns the rule under the first watch, if there is one.
+    pub fn first_watch(&self) -> Option<&WatchedRule> {
+        self.watched.first()
+    }
+
     /// Returns the rule under the first watch whose feed is running, if there is one.
     pub fn running_watch(&self) -> Option<&WatchedRule> {
         self.watched.iter().find(|watched| watched.feed.is_running(Time::now()))

@@ -36,7 +36,7 @@ pub struct Probes {
 
 /// The entry to probe, and how to read it as its search saw it.
 #[derive(Clone, Copy)]
-pub struct ProbeTarget<'a> {
+pub struct ProbedEntry<'a> {
     /// The pool of the identity that searched.
     pub pool: &'a Arc<Pool>,
     pub dn: &'a [u8],
@@ -48,17 +48,17 @@ pub struct ProbeTarget<'a> {
 impl Probes {
     /// Tells whether the directory sends the question's attribute for the question's selectors.
     ///
-    /// `target` must just have been seen with that attribute. Returns `None` if it no longer has
+    /// `probed` must just have been seen with that attribute. Returns `None` if it no longer has
     /// it, or if the directory will not show the entry now.
     pub(super) async fn is_selected(
         &self,
         question: ProbeQuestion<'_>,
-        target: ProbeTarget<'_>,
+        probed: ProbedEntry<'_>,
     ) -> Result<Option<bool>, Failure> {
         let hash = self.hasher.hash_one(question);
         match self.remembered(hash) {
             Some(is_selected) => Ok(Some(is_selected)),
-            None => Box::pin(self.probe(hash, question, target)).await,
+            None => Box::pin(self.probe(hash, question, probed)).await,
         }
     }
 
@@ -71,7 +71,7 @@ impl Probes {
         &self,
         hash: u64,
         question: ProbeQuestion<'_>,
-        target: ProbeTarget<'_>,
+        probed: ProbedEntry<'_>,
     ) -> Result<Option<bool>, Failure> {
         let _probing = self.probing.lock().await;
         // The probe that held the lock may have been for the same question.
@@ -80,11 +80,11 @@ impl Probes {
         }
 
         let attribute = question.attribute;
-        let Some(is_selected) = target.shows(question.selectors, attribute).await? else {
+        let Some(is_selected) = probed.shows(question.selectors, attribute).await? else {
             return Ok(None);
         };
         // An absence proves something only if the entry still has the attribute.
-        if !is_selected && target.shows(&[attribute], attribute).await? != Some(true) {
+        if !is_selected && probed.shows(&[attribute], attribute).await? != Some(true) {
             return Ok(None);
         }
 
@@ -97,7 +97,7 @@ impl Probes {
     }
 }
 
-impl ProbeTarget<'_> {
+impl ProbedEntry<'_> {
     /// Reads the entry with `selectors`, and tells whether it comes with `attribute` in that
     /// spelling. Returns `None` unless the directory sends the entry, and then success.
     async fn shows(self, selectors: &[&[u8]], attribute: &[u8]) -> Result<Option<bool>, Failure> {

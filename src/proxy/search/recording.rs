@@ -65,6 +65,18 @@ pub struct Recorder {
     pub metrics: Arc<Metrics>,
 }
 
+impl Recorder {
+    /// Stores an `answer` that the directory has just given or confirmed, in place of `earlier`,
+    /// and offers it to the fleet.
+    pub(super) fn store(&self, plan: &Plan, answer: &Arc<Answer>, earlier: Option<&Answer>) {
+        if let Some(earlier) = earlier {
+            answer.inherit_idle_refreshes(earlier);
+        }
+        self.cache.insert(plan, answer);
+        self.fleet_cache.put(plan, answer);
+    }
+}
+
 impl<'a> Recording<'a> {
     /// Returns the recording for `search`, and the request to send. That one also asks for the
     /// attributes that the proxy needs.
@@ -200,24 +212,19 @@ impl<'a> Recording<'a> {
         self.stop_if_lifetime_is_zero();
         let Ok(recorded) = &mut self.recorded else { return };
 
-        let content = Content {
-            messages: recorded.take(),
-            lifetimes: self.lifetimes,
-            requested_at,
-            confirmed_at: requested_at,
-            validator: self.finish_validator().map(Box::new),
-            is_propagated: false,
-        };
-        let Recorder { cache, fleet_cache, shared_fetches, .. } = self.recorder;
+        let mut content = Content::new(recorded.take(), self.lifetimes, requested_at);
+        content.validator = self.finish_validator().map(Box::new);
+        let Recorder { cache, shared_fetches, .. } = self.recorder;
         let answer = Arc::new(cache.apply_rules(self.plan, content, None));
         cache.invalidation_table.check_from(&answer, may_lack_changes_since);
-        if let Some(earlier) = &self.earlier {
-            answer.inherit_idle_refreshes(earlier);
-        }
 
-        cache.insert(self.plan, &answer);
-        fleet_cache.put(self.plan, &answer);
-        if self.lifetimes.entry_count == 1 && !cache.is_invalidated(&answer) {
+        self.recorder.store(self.plan, &answer, self.earlier.as_deref());
+
+        // A change that the server lacks may spare this answer, and still have altered the values
+        // under which it would be propagated.
+        let may_lack_a_change = may_lack_changes_since
+            .is_some_and(|since| cache.invalidation_table.has_changes_since(since));
+        if self.lifetimes.entry_count == 1 && !may_lack_a_change && !cache.is_invalidated(&answer) {
             self.propagate(&answer);
         }
 

@@ -101,7 +101,7 @@ impl Reply {
     }
 
     /// Makes the reply of a refresh. It discards whatever is sent, and is never withdrawn.
-    pub(in crate::proxy) fn for_refresh(quota: ClientQuota) -> Self {
+    pub(super) fn for_refresh(quota: ClientQuota) -> Self {
         Self {
             recipient: None,
             cache_status: None,

@@ -1,11 +1,12 @@
 //! The first step of every search and compare: a hit from the cache, or where else it goes.
 //!
-//! This runs in the client's own task and never waits. A hit allocates nothing, unless its answer
-//! must first be checked against a reload or a write of unknown outcome.
+//! This runs in the client's own task and never waits. A hit in the store allocates nothing, unless
+//! its answer must first be checked against a reload or a change to the directory.
 
 use std::sync::Arc;
 
 use super::cache_view::CacheView;
+use super::index::{Indexes, LookupBuffer};
 use super::job::Job;
 use super::miss::MissHandler;
 use super::plan::Plan;
@@ -14,13 +15,14 @@ use crate::clock::Time;
 use crate::ldap::control::Controls;
 use crate::ldap::filter::{self, FilterError};
 use crate::ldap::paging::Page;
-use crate::ldap::{Compare, ResultCode, Search};
+use crate::ldap::{Compare, Messages, ResultCode, Search};
 use crate::metrics::BypassReason;
 use crate::policy::{self, MAX_SEARCH_SIZE};
 
 /// Routes the searches of one generation (one configuration's running state).
 pub struct Router {
     pub cache: Arc<CacheView>,
+    pub indexes: Arc<Indexes>,
     /// Runs the job of each miss.
     pub misses: Arc<MissHandler>,
     /// The bytes that start a paging cookie of the proxy's own.
@@ -31,6 +33,8 @@ pub struct Router {
 pub enum Route {
     /// The client gets this stored answer, which is fresh.
     Hit(Arc<Answer>),
+    /// The client gets these responses, which an index has made. That counts as a hit too.
+    Indexed(Messages),
     /// This job answers it through the pool. It is a miss, or a bypass that needs no *own
     /// connection*: one to the directory that serves this client alone.
     Pool(Job),
@@ -77,14 +81,82 @@ impl Router {
             return Route::Hit(answer);
         }
 
-        self.route_without_hit(requester, &search, body.len())
+        self.route_without_hit(requester, &search, body.len(), now)
+    }
+
+    /// Finds the hits among up to `N` requests, which is faster than routing them one by one. It
+    /// may miss some, and looks no further than the first that is no search.
+    #[inline]
+    pub fn find_hits<const N: usize>(
+        &self,
+        requester: Requester,
+        bodies: &[&[u8]],
+        buffer: &mut KeyBuffer,
+        now: Time,
+        hits: &mut [Option<Arc<Answer>>; N],
+    ) {
+        let Some(partition) = requester.partition else { return };
+
+        buffer.clear();
+        buffer.reserve(bodies.iter().map(|body| body.len().min(MAX_SEARCH_SIZE)).sum());
+        let mut ends = [0; N];
+        let mut count = 0;
+        for body in bodies.iter().take_while(|body| body.len() <= MAX_SEARCH_SIZE) {
+            let Ok(search) = Search::parse_inline(body) else { break };
+            ends[count] = buffer.append(partition, &search);
+            count += 1;
+        }
+
+        let mut keys = [&[][..]; N];
+        let mut start = 0;
+        for (key, &end) in keys.iter_mut().zip(&ends[..count]) {
+            *key = &buffer.bytes()[std::mem::replace(&mut start, end)..end];
+        }
+
+        self.cache.store.get_batch(&keys[..count], hits);
+        for hit in hits {
+            *hit = hit.take().and_then(|answer| self.if_hit(answer, requester, now));
+        }
+    }
+
+    /// Puts the responses to `search` in `buffer` if an index has them, and tells whether one has.
+    /// `size` is that of the request, in bytes.
+    #[inline]
+    pub fn find_in_index(
+        &self,
+        requester: Requester,
+        search: &Search,
+        size: usize,
+        now: Time,
+        buffer: &mut LookupBuffer,
+    ) -> bool {
+        requester.partition.is_some_and(|partition| {
+            !self.indexes.is_empty()
+                && size <= MAX_SEARCH_SIZE
+                && filter::check(search.filter, self.cache.planner.max_filter_depth).is_ok()
+                && self.indexes.hit(partition, search, requester.not_before, now, buffer)
+        })
+    }
+
+    /// Brings what [`Self::find_in_index`] will read for up to `N` requests into the CPU's cache.
+    pub fn prefetch_lookups<const N: usize>(&self, requester: Requester, bodies: &[&[u8]]) {
+        let Some(partition) = requester.partition else { return };
+        let small = bodies.iter().filter(|body| body.len() <= MAX_SEARCH_SIZE);
+        let searches = small.filter_map(|body| Search::parse_inline(body).ok());
+        self.indexes.prefetch::<N>(partition, searches);
     }
 
     /// Returns the answer for `key`, if there is one that `requester` may be served at `now`.
     #[inline(always)]
     fn hit(&self, key: &[u8], requester: Requester, now: Time) -> Option<Arc<Answer>> {
-        let answer = self.cache.lookup(key)?;
-        if now >= answer.deadline() || answer.content.requested_at <= requester.not_before {
+        self.if_hit(self.cache.store.get(key)?, requester, now)
+    }
+
+    /// Returns a stored `answer` under the current rules, if `requester` may be served it at `now`.
+    #[inline(always)]
+    fn if_hit(&self, answer: Arc<Answer>, requester: Requester, now: Time) -> Option<Arc<Answer>> {
+        let answer = self.cache.if_usable(answer)?;
+        if !answer.is_fresh_enough(now, requester.not_before) {
             return None;
         }
         answer.reset_idle_refreshes();
@@ -115,9 +187,19 @@ impl Router {
         self.route_planned(planned, partition, compare.controls, requester.not_before)
     }
 
-    /// Routes a search that the cache cannot answer. `size` is that of its request, in bytes.
-    fn route_without_hit(&self, requester: Requester, search: &Search, size: usize) -> Route {
+    /// Routes a search that has no stored answer. `size` is that of its request, in bytes.
+    fn route_without_hit(
+        &self,
+        requester: Requester,
+        search: &Search,
+        size: usize,
+        now: Time,
+    ) -> Route {
         let planner = &self.cache.planner;
+        let mut buffer = LookupBuffer::default();
+        if self.find_in_index(requester, search, size, now, &mut buffer) {
+            return Route::Indexed(buffer.responses.take());
+        }
         if filter::check(search.filter, planner.max_filter_depth) == Err(FilterError::TooDeep) {
             let cause = "the filter is nested deeper than limits.max_filter_depth";
             return Route::Refuse(ResultCode::AdminLimitExceeded, cause);

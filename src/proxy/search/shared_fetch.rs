@@ -165,7 +165,12 @@ impl Leader<'_> {
         }
         drop(open);
 
-        self.outcome.send_replace(Some(outcome));
+        // A notification takes several locks even if nobody waits, so it is skipped then. No
+        // further search can join now, so none misses it.
+        self.outcome.send_if_modified(|slot| {
+            *slot = Some(outcome);
+            self.outcome.receiver_count() > 0
+        });
     }
 
     /// Completes when no other search waits for this fetch.
@@ -198,7 +203,7 @@ impl Waiter<'_> {
 
     /// Tells whether this search may be served the leader's answer.
     fn may_use(&self, answer: &Answer) -> bool {
-        if Time::now() >= answer.deadline() || answer.content.requested_at <= self.not_before {
+        if !answer.is_fresh_enough(Time::now(), self.not_before) {
             return false;
         }
         // An answer can turn out to depend on more than its request did, so a change that seemed

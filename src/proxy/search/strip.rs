@@ -6,7 +6,7 @@
 //! find out.
 
 use super::plan::Plan;
-use super::probe::{ProbeTarget, Probes};
+use super::probe::{ProbedEntry, Probes};
 use crate::ldap::{Attribute, AttributeType, Edit, Entry, MessagesBuilder, Search};
 use crate::policy::{AttributeAction, Selection};
 use crate::upstream::Failure;
@@ -64,7 +64,7 @@ impl<'a> Stripper<'a> {
                 AttributeAction::Probe(question) => match self.probe_result(&attribute) {
                     Some(stays) => stays,
                     None => {
-                        let result = self.probes.is_selected(question, self.target(entry)).await?;
+                        let result = self.probes.is_selected(question, self.probed(entry)).await?;
                         let Some(stays) = result else { return Ok(Stripping::Undecided) };
                         self.keep_probe_result(&attribute, stays);
                         stays
@@ -84,8 +84,8 @@ impl<'a> Stripper<'a> {
     }
 
     /// Returns what a probe needs to read `entry` as this search saw it.
-    fn target<'e>(&'e self, entry: &Entry<'e>) -> ProbeTarget<'e> {
-        ProbeTarget { pool: &self.plan.pool, dn: entry.dn, controls: self.search.controls }
+    fn probed<'e>(&'e self, entry: &Entry<'e>) -> ProbedEntry<'e> {
+        ProbedEntry { pool: &self.plan.pool, dn: entry.dn, controls: self.search.controls }
     }
 
     /// Tells whether the client gets `attribute`, if this search has already learnt that.

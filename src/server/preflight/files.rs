@@ -28,8 +28,9 @@ pub struct FileTrials {
 impl FileTrials {
     /// Starts with no file. With `is_service`, the packaged service's folders will be made.
     pub fn new(is_service: bool) -> Self {
-        let service_folders = SERVICE_FOLDERS.iter().filter(|_| is_service);
-        Self { made_folders: service_folders.map(PathBuf::from).collect(), taken: Vec::new() }
+        let made_folders =
+            if is_service { SERVICE_FOLDERS.map(PathBuf::from).to_vec() } else { Vec::new() };
+        Self { made_folders, taken: Vec::new() }
     }
 
     /// Tries the Unix socket that `setting` puts at `path`, and gives to `owner`.
@@ -62,7 +63,7 @@ impl FileTrials {
             }
         };
 
-        let obstacle = self.judge(setting, path, result);
+        let obstacle = self.obstacle_from(setting, path, result);
         if obstacle.is_none() {
             self.made_folders.extend(absent_folders.into_iter().map(Path::to_owned));
         }
@@ -82,18 +83,25 @@ impl FileTrials {
             }
             Err(error) => Err(error),
         };
-        self.judge("log.access", path, result).or_else(|| doubt_about("log.access", path))
+        self.obstacle_from("log.access", path, result)
+            .or_else(|| possible_obstacle("log.access", path))
     }
 
     /// Tries the snapshot, and leaves one that is there alone.
     pub fn try_snapshot(&mut self, path: &Path) -> Option<Obstacle> {
         let result =
             SnapshotPath::test(path).and_then(|()| try_creating_beside(path, UnixIds::UNCHANGED));
-        self.judge("cache.snapshot", path, result).or_else(|| doubt_about("cache.snapshot", path))
+        self.obstacle_from("cache.snapshot", path, result)
+            .or_else(|| possible_obstacle("cache.snapshot", path))
     }
 
     /// Returns the obstacle, if any, after the `result` of trying the file of `setting` at `path`.
-    fn judge(&mut self, setting: &str, path: &Path, result: io::Result<()>) -> Option<Obstacle> {
+    fn obstacle_from(
+        &mut self,
+        setting: &str,
+        path: &Path,
+        result: io::Result<()>,
+    ) -> Option<Obstacle> {
         let folder = folder_of(path);
         let real_folder = folder.join(".").canonicalize().unwrap_or_else(|_| folder.to_owned());
         let real_path = real_folder.join(path.file_name().unwrap_or_default());
@@ -128,7 +136,7 @@ fn is_left_by_another_user(path: &Path) -> bool {
 
 /// Returns what may hold up writing to `path`, which this user is allowed to do. It is never
 /// certain, since it may have passed by then, and a full disk must not fail a reload.
-fn doubt_about(setting: &str, path: &Path) -> Option<Obstacle> {
+fn possible_obstacle(setting: &str, path: &Path) -> Option<Obstacle> {
     let name = path.display();
     match fs::metadata(path) {
         Ok(file) if file.file_type().is_fifo() => {

@@ -33,7 +33,12 @@ pub async fn try_all(config: &Config, is_service: bool) -> Vec<Obstacle> {
         if addresses.iter().any(|&address| taken.iter().any(|&other| collide(address, other))) {
             obstacles.push(Obstacle::certain(problem, "Two settings name this port."));
         } else if let Err(cause) = result {
-            obstacles.extend(judge(format!("{problem}: {cause}"), &cause, *port, is_service));
+            obstacles.extend(obstacle_from(
+                format!("{problem}: {cause}"),
+                &cause,
+                *port,
+                is_service,
+            ));
         }
         taken.extend(addresses);
     }
@@ -48,7 +53,12 @@ fn collide(a: SocketAddr, b: SocketAddr) -> bool {
 }
 
 /// Returns the obstacle that a failure to bind `port` would be for the start, if any.
-fn judge(problem: String, cause: &io::Error, port: u16, is_service: bool) -> Option<Obstacle> {
+fn obstacle_from(
+    problem: String,
+    cause: &io::Error,
+    port: u16,
+    is_service: bool,
+) -> Option<Obstacle> {
     Some(match cause.kind() {
         ErrorKind::AddrInUse => match holder::of_port(port) {
             Some(program) if holder::is_own(&program) => return None,

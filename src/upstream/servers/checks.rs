@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Order, Servers, Source};
+use super::{Order, Origin, Servers};
 use crate::clock::Time;
 use crate::ldap::build;
 use crate::upstream::Failure;
@@ -32,13 +32,13 @@ impl Servers {
     /// it also checks those that are up. Dropping the future ends all that.
     pub async fn run(self: Arc<Self>, is_health_shown: bool) {
         // A lone server gets the next request whatever its state, and that request checks it.
-        if matches!(self.sources[..], [Source::Fixed(_)]) && !is_health_shown {
+        if matches!(self.origins[..], [Origin::Fixed(_)]) && !is_health_shown {
             return;
         }
 
         let mut tasks = JoinSet::new();
-        for index in 0..self.sources.len() {
-            tasks.spawn(Arc::clone(&self).follow_source(index, is_health_shown));
+        for index in 0..self.origins.len() {
+            tasks.spawn(Arc::clone(&self).follow_origin(index, is_health_shown));
         }
         tasks.join_all().await;
     }
@@ -95,18 +95,20 @@ impl Servers {
                 Ok(())
             }
             Err(failure) => {
+                // A demotion is for faults that health checks miss. This one they see, so the next
+                // check that passes shows that the server is mended.
                 server.end_demotion();
                 Err(failure)
             }
         }
     }
 
-    /// Monitors the servers of the source at `index`, for as long as it has them. The future never
+    /// Monitors the servers of the origin at `index`, for as long as it has them. The future never
     /// completes.
-    async fn follow_source(self: Arc<Self>, index: usize, is_health_shown: bool) {
-        let discovery = match &self.sources[index] {
-            Source::Fixed(server) => return self.monitor(server, is_health_shown).await,
-            Source::Discovered(discovery) => discovery,
+    async fn follow_origin(self: Arc<Self>, index: usize, is_health_shown: bool) {
+        let discovery = match &self.origins[index] {
+            Origin::Fixed(server) => return self.monitor(server, is_health_shown).await,
+            Origin::Discovered(discovery) => discovery,
         };
         // Requests that outlive a reload must not wait for a lookup that will never end.
         let _settle_on_drop = discovery.has_settled.drop_guard_ref();

@@ -38,8 +38,8 @@ use anonymous_bind::AnonymousBind;
 /// All servers of the directory, with their health.
 pub struct Servers {
     /// Where the servers come from, with an item for each of `upstream.urls`.
-    sources: Vec<Source>,
-    /// The servers of all sources, in their order.
+    origins: Vec<Origin>,
+    /// The servers of all origins, in their order.
     list: RwLock<Arc<[Arc<Server>]>>,
     pub timeouts: Timeouts,
     /// The setting `upstream.wait_for_restart`.
@@ -51,7 +51,8 @@ pub struct Servers {
     /// servers. Callers wait for the lock to learn that the task has ended.
     recovery_lock: Arc<tokio::sync::Mutex<()>>,
     anonymous_bind: Mutex<AnonymousBind>,
-    /// The server that has failed its last request, of those that could not go to another.
+    /// The server that last failed a request that could not go to another, or [`NO_SERVER`] once
+    /// it has answered one since. A second failure in a row demotes it.
     last_failed: AtomicU64,
     replication: Arc<Mutex<Replication>>,
 }
@@ -66,7 +67,7 @@ pub(super) struct Order<'a> {
 }
 
 /// What one of `upstream.urls` stands for.
-enum Source {
+enum Origin {
     /// The URL names this server.
     Fixed(Arc<Server>),
     /// The URL names SRV records.
@@ -80,13 +81,13 @@ impl Servers {
     /// If a URL names SRV records, requests wait until [`Self::run`] has looked those up.
     pub fn new(config: &Config, traffic: Arc<UpstreamTraffic>) -> Result<Self, TlsError> {
         let settings = &config.upstream;
-        let source_of = |url: &UpstreamUrl| match url.clone() {
-            UpstreamUrl::Server(endpoint) => Source::Fixed(Arc::new(Server::new(endpoint))),
-            UpstreamUrl::Srv(srv) => Source::Discovered(Discovery::new(srv, settings)),
+        let origin_of = |url: &UpstreamUrl| match url.clone() {
+            UpstreamUrl::Server(endpoint) => Origin::Fixed(Arc::new(Server::new(endpoint))),
+            UpstreamUrl::Srv(srv) => Origin::Discovered(Discovery::new(srv, settings)),
         };
 
         let servers = Self {
-            sources: settings.urls.iter().map(source_of).collect(),
+            origins: settings.urls.iter().map(origin_of).collect(),
             list: RwLock::default(),
             timeouts: Timeouts::of(settings),
             wait_for_restart: settings.wait_for_restart,
@@ -114,9 +115,8 @@ impl Servers {
         }
         self.update_list();
 
-        let earlier_list = earlier.list();
         for server in self.list().iter() {
-            if let Some(same) = earlier_list.iter().find(|it| it.endpoint == server.endpoint) {
+            if let Some(same) = earlier.find_endpoint(&server.endpoint) {
                 server.addresses.update(same.addresses.known());
             }
         }
@@ -213,7 +213,7 @@ impl Servers {
         let mut tried = order.avoid.to_vec();
         let mut last_failure = Failure::lost("no upstream is up");
         // SRV records may list new servers meanwhile, so the loop needs a bound of its own.
-        for _ in 0..self.sources.len() * discovery::MAX_SERVERS {
+        for _ in 0..self.origins.len() * discovery::MAX_SERVERS {
             let Some(server) = self.best_in(Order { avoid: &tried, ..order }).await else { break };
             if server.is_up() || self.try_to_restore(&server, waiting_since).await {
                 match attempt(Arc::clone(&server)).await {
@@ -233,11 +233,11 @@ impl Servers {
     /// with SRV records, unless an earlier URL has such a server that is up.
     async fn best_in(&self, order: Order<'_>) -> Option<Arc<Server>> {
         let is_untried = |server: &&Arc<Server>| !order.avoid.contains(&server.id);
-        for source in &self.sources {
-            if let Source::Discovered(discovery) = source {
+        for origin in &self.origins {
+            if let Origin::Discovered(discovery) = origin {
                 discovery.has_settled.cancelled().await;
             }
-            if source.servers().iter().filter(is_untried).any(|server| server.is_up()) {
+            if origin.servers().iter().filter(is_untried).any(|server| server.is_up()) {
                 break;
             }
         }
@@ -276,18 +276,22 @@ impl Servers {
         self.list.read().iter().find(|server| server.id == id).cloned()
     }
 
+    fn find_endpoint(&self, endpoint: &Endpoint) -> Option<Arc<Server>> {
+        self.list.read().iter().find(|server| server.endpoint == *endpoint).cloned()
+    }
+
     fn discoveries(&self) -> impl Iterator<Item = &Discovery> {
-        self.sources.iter().filter_map(|source| match source {
-            Source::Fixed(_) => None,
-            Source::Discovered(discovery) => Some(discovery),
+        self.origins.iter().filter_map(|origin| match origin {
+            Origin::Fixed(_) => None,
+            Origin::Discovered(discovery) => Some(discovery),
         })
     }
 
-    /// Makes the list anew from the sources. A server that several of them name is in it once.
+    /// Makes the list anew from the origins. A server that several of them name is in it once.
     fn update_list(&self) {
         let mut list = self.list.write();
         let mut updated: Vec<Arc<Server>> = Vec::new();
-        for server in self.sources.iter().flat_map(Source::servers) {
+        for server in self.origins.iter().flat_map(Origin::servers) {
             if updated.iter().all(|listed| listed.endpoint != server.endpoint) {
                 updated.push(server);
             }
@@ -296,7 +300,7 @@ impl Servers {
     }
 }
 
-impl Source {
+impl Origin {
     /// Returns its servers in order of preference.
     fn servers(&self) -> Vec<Arc<Server>> {
         match self {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::Servers;
 use crate::clock::Time;
-use crate::upstream::server::Server;
+use crate::upstream::server::{NO_SERVER, Server};
 use crate::upstream::{Connection, ServerId};
 
 impl Servers {
@@ -20,9 +20,7 @@ impl Servers {
     pub(in crate::upstream) fn find_server_for_reads(&self) -> Option<Arc<Server>> {
         let now = Time::now();
         let written = self.replication.lock().server_with_last_write(now).cloned();
-        let written = written.and_then(|endpoint| {
-            self.list.read().iter().find(|server| server.endpoint == endpoint).cloned()
-        });
+        let written = written.and_then(|endpoint| self.find_endpoint(&endpoint));
 
         let answers =
             |server: &Arc<Server>| !server.is_down() && now >= server.fails_reads_until.get();
@@ -30,10 +28,14 @@ impl Servers {
     }
 
     /// Notes that a write on `connection` has taken effect, so that later searches see it.
-    pub fn note_write(&self, connection: &Connection) {
+    /// `opened_by` has made the connection, and may be what these servers have replaced.
+    ///
+    /// Returns the ID that its server has here, or else one that no server has.
+    pub fn note_write(&self, connection: &Connection, opened_by: &Self) -> ServerId {
         self.note_source(connection.address);
-        let Some(server) = self.find(connection.server) else { return };
-        self.replication.lock().note_write(server.endpoint.clone(), Time::now());
+        let Some(written) = opened_by.find(connection.server) else { return NO_SERVER };
+        self.replication.lock().note_write(written.endpoint.clone(), Time::now());
+        let Some(server) = self.find_endpoint(&written.endpoint) else { return NO_SERVER };
 
         // A demoted server's order of addresses keeps logins from the one that fails them.
         if let Some(address) = connection.address
@@ -41,6 +43,7 @@ impl Servers {
         {
             server.addresses.prefer(address);
         }
+        server.id
     }
 
     /// Notes that the machine at `address` has shown a change.

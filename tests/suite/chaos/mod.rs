@@ -10,19 +10,22 @@ mod randomised_run;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use crate::support::from_environment;
 use randomised_run::RandomisedRun;
 
 #[test]
 fn the_five_promises_hold() {
-    let seed = number_from_environment("CHAOS_SEED", 1);
-    let seconds = number_from_environment("CHAOS_SECONDS", 12);
+    let seed = from_environment("CHAOS_SEED", 1);
+    let seconds = from_environment("CHAOS_SECONDS", 12);
 
     let mut run = RandomisedRun::start(seed, "");
     let checked = run.run_round(Duration::from_secs(seconds));
 
     // A run proves little unless its searches took each of these paths through the proxy.
-    let searches = run.proxy.stats()["searches"].clone();
+    let stats = run.proxy.stats();
+    let searches = &stats["searches"];
     println!("seed {seed}: {checked} answers checked, {searches}");
+    println!("index {}\nwide drops {}", stats["index"], stats["wide_drops"]);
     for outcome in ["hit", "miss", "bypass", "error"] {
         assert_ne!(searches[outcome], 0, "the run had no {outcome}");
     }
@@ -34,11 +37,4 @@ fn the_five_promises_hold() {
 
     // This also checks that the proxy still stops cleanly.
     run.proxy.final_counts();
-}
-
-fn number_from_environment(name: &str, default: u64) -> u64 {
-    match std::env::var(name) {
-        Ok(text) => text.parse().unwrap(),
-        Err(_) => default,
-    }
 }

@@ -10,8 +10,7 @@ use crate::support::*;
 fn check_leads_to_settings_that_work_with_a_new_samba() {
     let samba = Directory::open(Kind::Samba);
     let [name, password] = &samba.reader;
-    let file = samba.password_file.path();
-    let account = format!("\n[[public]]\ndn = '{name}'\npassword_file = {file:?}");
+    let account = format!("\n{}", samba.public_table());
     let check = |url, settings: &str| check(&[url], &format!("{settings}{account}"), &[]);
 
     let refusal = Client::connect(389).ask(&bind(name, password));

@@ -66,7 +66,7 @@ fn the_shipped_schema_makes_ttl_count() {
         shown();
         dns.iter().for_each(|dn| drop(admin.succeed(&replace(dn, "description", &["new"]))));
         assert_eq!(shown(), ["old", "new", "old"], "{:?}", directory.kind);
-        std::thread::sleep(std::time::Duration::from_secs(2));
+        sleep_ms(2000);
         assert_eq!(shown(), ["new", "new", "old"], "{:?}", directory.kind);
         for selection in ["", "+", "1.1", "timeToLive", "TTL", "1.3.6.1.4.1.250.1.60"] {
             directory.assert_cached_faithfully(&proxy, &read(&dns[0]).attributes(selection));
@@ -96,9 +96,8 @@ fn active_directory_guids_nested_groups_and_ranges() {
     );
     assert_eq!(cached(read(&format!("<GUID={}>", hex("")))).dns(), [inner.as_str()]);
 
-    let in_chain = [(0x81, "1.2.840.113556.1.4.1941"), (0x82, "memberOf"), (0x83, &outer)];
-    let in_chain = ber::nested(0xa9, &in_chain.map(|(tag, text)| ber::element(tag, text)));
-    assert_eq!(cached(search(SUFFIX, "(cn=*)").field(6, in_chain)).dns().len(), 4);
+    let in_chain = search(SUFFIX, &format!("(memberOf:{IN_CHAIN}:={outer})"));
+    assert_eq!(cached(in_chain).dns().len(), 4);
 
     for (range, count) in [("member;range=0-1", 2), ("member;range=2-*", 1)] {
         assert_eq!(cached(read(&inner).attributes(range)).values(range).len(), count);
@@ -141,7 +140,6 @@ fn sasl_security_layers_become_tunnels() {
 #[test]
 #[ignore = "scripts/interop runs it"]
 fn a_password_policy_response_is_relayed() {
-    const POLICY: &str = "1.3.6.1.4.1.42.2.27.8.5.1";
     for directory in [Kind::OpenLdap, Kind::Ds389].map(Directory::open) {
         let dn = directory.add_user("expiring", 1, &format!("userPassword: {PASSWORD}"));
         let mut admin = directory.admin();
@@ -155,14 +153,17 @@ fn a_password_policy_response_is_relayed() {
             admin.succeed(&replace("cn=config", "passwordMustChange", &["on"]));
             admin.succeed(&replace(&dn, "userPassword", &[PASSWORD]));
         }
-        let login = bind(&dn, PASSWORD).control(POLICY, false, None);
+        let login = bind(&dn, PASSWORD).control(PASSWORD_POLICY, false, None);
         let log_in = || Client::connect(directory.port).ask(&login);
         // 389 DS may answer the modify before it has marked the password as reset.
-        eventually("the policy applies", || log_in().done().control(POLICY).is_some());
+        eventually("the policy applies", || log_in().done().control(PASSWORD_POLICY).is_some());
         let direct = log_in();
         assert_eq!(directory.proxy("").client().ask(&login), direct);
         // changeAfterReset
-        assert!(direct.done().control(POLICY).unwrap().ends_with(b"\x81\x01\x02"), "{direct:?}");
+        assert!(
+            direct.done().control(PASSWORD_POLICY).unwrap().ends_with(b"\x81\x01\x02"),
+            "{direct:?}"
+        );
         admin.ask(&replace("cn=config", "passwordMustChange", &["off"]));
     }
 }

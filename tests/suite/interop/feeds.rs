@@ -51,8 +51,7 @@ fn a_delete_that_samba_hides_from_an_ordinary_account_is_found_by_an_audit() {
     let mut samba = Directory::open(Kind::Samba);
     let password = &samba.reader[1];
     let account = samba.add_user("ordinary", 1, "sAMAccountName: ordinary");
-    let quoted: Vec<u8> = format!("\"{password}\"").bytes().flat_map(|byte| [byte, 0]).collect();
-    samba.admin().succeed(&replace(&account, "unicodePwd", &[quoted]));
+    samba.admin().succeed(&replace(&account, "unicodePwd", &[unicode_password(password)]));
     samba.admin().succeed(&replace(&account, "userAccountControl", &["512"]));
     samba.reader[0] = "ordinary@example.org".to_owned();
 

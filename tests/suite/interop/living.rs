@@ -1,7 +1,7 @@
 //! The checker of a living directory, against 389 DS and Samba.
 
 use super::{Directory, Kind};
-use crate::living::{Checker, Route, Subtree, settings, watch_as};
+use crate::living::{Checker, Route, Subtree, indexes, settings, watch_as};
 use crate::support::*;
 use crate::watch::FOLLOWING;
 
@@ -38,18 +38,34 @@ fn writes_during_a_break_of_the_other_feeds_leave_no_wrong_answer() {
     }
 }
 
-/// Runs the checker in a subtree of its own. Direct writes get a watch.
+#[test]
+#[ignore = "scripts/interop runs it"]
+fn writes_to_the_other_directories_leave_no_wrong_row_in_an_index() {
+    for kind in [Kind::Ds389, Kind::Samba] {
+        for route in [Route::ThroughProxy, Route::Direct] {
+            with_checker(kind, route, indexes::tables, |checker| checker.run_on_indexes(20));
+        }
+    }
+}
+
 fn check(kind: Kind, route: Route, random_writes: usize) {
+    with_checker(kind, route, |_| String::new(), |checker| checker.run(random_writes));
+}
+
+/// Gives `run` a checker in a subtree of its own. Direct writes get a watch. `more_tables` makes
+/// further settings from the reader's name.
+fn with_checker(
+    kind: Kind,
+    route: Route,
+    more_tables: fn(&str) -> String,
+    run: impl FnOnce(Checker),
+) {
     let directory = Directory::open(kind);
     let readers = vec![directory.reader.clone()];
     let subtree = Subtree::create(kind, directory.port, directory.admin.clone(), readers);
 
     let [account, _] = &directory.reader;
-    let mut tables = settings();
-    if !account.is_empty() {
-        let file = directory.password_file.path().display();
-        tables += &format!("[[public]]\ndn = '{account}'\npassword_file = '{file}'\n");
-    }
+    let mut tables = settings() + &more_tables(account) + &directory.public_table();
     let has_watch = !matches!(route, Route::ThroughProxy);
     if has_watch {
         tables += &watch_as(account);
@@ -63,5 +79,5 @@ fn check(kind: Kind, route: Route, random_writes: usize) {
     if has_watch {
         proxy.await_log(FOLLOWING, 1);
     }
-    Checker::new(&subtree, &[&proxy], route).run(random_writes);
+    run(Checker::new(&subtree, &[&proxy], route));
 }

@@ -31,10 +31,8 @@ impl LoginSite {
         let password_file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&password_file, &account[1]).unwrap();
         let settings = format!(
-            "reuse_for_binds = true\n[cache]\nroot_dse_ttl = '1h'\n\
-             [[public]]\ndn = '{}'\npassword_file = '{}'\nbind_ttl = '1h'\n",
-            account[0],
-            password_file.path().display()
+            "reuse_for_binds = true\n[cache]\nroot_dse_ttl = '1h'\n{}bind_ttl = '1h'\n",
+            public_with_file(&account[0], &password_file)
         );
         let tap = Tap::start(directory.port);
         let proxy = Proxy::start(&[&tap.url()], &settings);

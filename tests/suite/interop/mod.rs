@@ -5,6 +5,7 @@ mod clients;
 mod daemon;
 mod features;
 mod feeds;
+mod indexes;
 mod living;
 mod logins;
 mod names;
@@ -17,6 +18,7 @@ mod spellings;
 use tempfile::NamedTempFile;
 
 use crate::certificates::fingerprint_of;
+use crate::routes::are_alike;
 use crate::support::request::*;
 use crate::support::*;
 
@@ -79,15 +81,16 @@ impl Directory {
         ("ldaps://127.0.0.1".to_owned(), format!("fingerprints = ['{fingerprint}']\n"))
     }
 
-    /// `settings` are further tables.
+    /// Returns the `[[public]]` table for the reader, or nothing if that is anonymous.
+    pub fn public_table(&self) -> String {
+        let [name, _] = &self.reader;
+        if name.is_empty() { String::new() } else { public_with_file(name, &self.password_file) }
+    }
+
+    /// Starts a proxy for which the reader is public. `settings` are further tables.
     pub fn proxy(&self, settings: &str) -> Proxy {
-        let (name, file) = (&self.reader[0], self.password_file.path().display());
-        let account = format!("[[public]]\ndn = '{name}'\npassword_file = '{file}'\n");
         let (url, trust) = self.upstream();
-        Proxy::start(
-            &[&url],
-            &format!("{trust}{}{settings}", if name.is_empty() { "" } else { &account }),
-        )
+        Proxy::start(&[&url], &format!("{trust}{}{settings}", self.public_table()))
     }
 
     pub fn admin(&self) -> Client {
@@ -121,8 +124,7 @@ impl Directory {
         for _ in 0..2 {
             let proxied = client.ask(search);
             // 389 DS puts the attributes that are asked for by name last.
-            let is_reordered = self.kind == Kind::Ds389
-                && (proxied.unordered(), proxied.done()) == (direct.unordered(), direct.done());
+            let is_reordered = self.kind == Kind::Ds389 && are_alike(&proxied, &direct);
             assert!(proxied == direct || is_reordered, "{search:?}\n{proxied:?}\n{direct:?}");
         }
         eventually(&format!("{search:?} hits"), || hits(proxy) > before);
@@ -130,8 +132,15 @@ impl Directory {
     }
 }
 
+/// Returns how many hits the log of `proxy` shows.
 pub fn hits(proxy: &Proxy) -> usize {
     proxy.lines_with("outcome=\"hit\"").len()
+}
+
+/// Fails the test unless `scripts/interop` started it, because the network, the users and /etc are
+/// otherwise the machine's own.
+pub fn require_namespaces() {
+    assert!(std::env::var_os("INTEROP_PASSWORD").is_some(), "run scripts/interop");
 }
 
 /// Connects to a loopback port, and binds.

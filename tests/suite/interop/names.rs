@@ -3,7 +3,7 @@
 use std::fs;
 use std::net::UdpSocket;
 
-use super::network::require_private_network;
+use super::require_namespaces;
 use crate::failover::source;
 use crate::fleet::Fleet;
 use crate::fleet_failover::assert_sharing;
@@ -11,7 +11,7 @@ use crate::support::*;
 
 /// Replaces the text of a file in the private `/etc`.
 fn write_to_etc(name: &str, text: &str) {
-    require_private_network();
+    require_namespaces();
     let path = format!("/etc/{name}");
     // It may be a link to a file outside.
     let _ = fs::remove_file(&path);

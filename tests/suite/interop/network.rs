@@ -4,14 +4,9 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 use std::process::Stdio;
 
-use super::PROGRAMS;
+use super::{PROGRAMS, require_namespaces};
 use crate::failover::{UNCACHED, source};
 use crate::support::*;
-
-/// Fails unless this process is in the namespaces of scripts/interop, whose network is private.
-pub fn require_private_network() {
-    std::env::var("INTEROP_PASSWORD").expect("run scripts/interop");
-}
 
 #[test]
 #[ignore = "scripts/interop runs it"]
@@ -56,7 +51,7 @@ fn drop_the_connection_to(port: u16) {
 #[test]
 #[ignore = "scripts/interop runs it"]
 fn a_users_search_on_a_connection_that_a_firewall_has_forgotten_ends() {
-    require_private_network();
+    require_namespaces();
     let slapd = Slapd::start();
     let proxy = Proxy::start(&[&slapd.url()], "");
     let mut user = proxy.client().bound_as(BOB);
@@ -74,7 +69,7 @@ fn a_users_search_on_a_connection_that_a_firewall_has_forgotten_ends() {
 #[test]
 #[ignore = "scripts/interop runs it"]
 fn a_firewall_that_forgets_connections_costs_one_timeout_however_long_a_search_may_take() {
-    require_private_network();
+    require_namespaces();
     let pki = Pki::start();
     let slapd = Slapd::with(&pki.for_slapd(pki.local()));
     let trust = format!("ca_file = '{}'", pki.ca_file());
@@ -96,7 +91,7 @@ fn a_firewall_that_forgets_connections_costs_one_timeout_however_long_a_search_m
 #[test]
 #[ignore = "scripts/interop runs it"]
 fn both_wildcards_can_be_listened_on_together_and_the_ipv6_one_alone_takes_both_families() {
-    require_private_network();
+    require_namespaces();
     let slapd = Slapd::start();
     for hosts in [&["0.0.0.0", "[::]"][..], &["[::]", "0.0.0.0"], &["[::]", "127.0.0.1"], &["[::]"]]
     {
@@ -114,7 +109,7 @@ fn both_wildcards_can_be_listened_on_together_and_the_ipv6_one_alone_takes_both_
 #[test]
 #[ignore = "scripts/interop runs it"]
 fn localhost_can_be_listened_on_where_ipv6_is_off() {
-    require_private_network();
+    require_namespaces();
     let script =
         "echo '::1 localhost' >>/etc/hosts.new; echo '127.0.0.1 localhost' >>/etc/hosts.new
         mount --bind /etc/hosts.new /etc/hosts

@@ -180,7 +180,5 @@ fn add_group(samba: &Directory, cn: &str) -> String {
 
 /// Builds the search for the entries from which a chain of `attribute` values leads to `dn`.
 fn in_chain(attribute: &str, dn: &str) -> Request {
-    let fields = [(0x81, "1.2.840.113556.1.4.1941"), (0x82, attribute), (0x83, dn)];
-    let filter = ber::nested(0xa9, &fields.map(|(tag, text)| ber::element(tag, text)));
-    find("(cn=*)").field(6, filter)
+    find(&format!("({attribute}:{IN_CHAIN}:={dn})"))
 }

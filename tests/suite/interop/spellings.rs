@@ -30,7 +30,7 @@ fn generated_spellings_agree_with_samba() {
     let parent = format!("ou=spellings,{SUFFIX}");
     directory.admin().succeed(&add(&parent, "organizationalUnit", "ou: spellings"));
     let add_entry = |dn: &str, position, password: &str| {
-        let in_utf_16: String = format!("\"{password}\"").chars().flat_map(|c| [c, '\0']).collect();
+        let in_utf_16 = String::from_utf8(unicode_password(password)).unwrap();
         let attributes = format!(
             "sn: old; description: {position}; userAccountControl: 512; unicodePwd: {in_utf_16}"
         );

@@ -6,6 +6,7 @@ use fastrand::Rng;
 
 use super::answers::{is_same, is_same_but_for_spelling_of_groups, readable};
 use super::directory::Subtree;
+use super::indexes;
 use super::random_writes;
 use super::reader::Reader;
 use super::script::{self, Case, Dependent};
@@ -15,12 +16,14 @@ use super::write::Write;
 use crate::catch_up::during_a_break_of;
 use crate::interop::{Kind, log_in};
 use crate::support::protocol::code;
-use crate::support::{Answer, Client, Proxy, Tap, eventually, sleep_ms};
+use crate::support::{Answer, Client, Proxy, Tap, eventually, from_environment, sleep_ms};
 
 /// The least share of the lookups after writes that must be hits.
 const MIN_HIT_SHARE: f64 = 0.5;
 /// The least share of the random searches whose answers must have changed during a run.
 const MIN_CHANGED_SHARE: f64 = 0.3;
+/// The same for the lookups in indexes, each of which concerns one entry.
+const MIN_CHANGED_LOOKUPS: f64 = 0.2;
 /// The least share of the random writes that the directory must accept.
 const MIN_ACCEPTED_SHARE: f64 = 0.5;
 
@@ -92,6 +95,57 @@ impl<'a> Checker<'a> {
         self.run_random_part(from_environment("LIVING_WRITES", random_writes));
     }
 
+    /// Makes this many random writes unless `LIVING_WRITES` says otherwise, and compares lookups in
+    /// the indexes: at once, and again when the tables have been brought up to date.
+    pub fn run_on_indexes(mut self, random_writes: usize) {
+        const LOOKUPS_EACH: usize = 70;
+        self.start_readers(|picker| indexes::lookups(picker, LOOKUPS_EACH));
+
+        let count = from_environment("LIVING_WRITES", random_writes);
+        let all_hits =
+            |checker: &Self| checker.proxies.iter().map(|it| indexes::hits(it)).sum::<u64>();
+        let mut hits = 0;
+        let mut rounds = 0;
+        while self.writes < count {
+            let is_break = matches!(self.route, Route::DirectDuringBreaks(_));
+            self.make_random_writes(if is_break { WRITES_PER_BREAK } else { 1 });
+            self.await_indexes();
+
+            let before = all_hits(&self);
+            self.compare(&[], !matches!(self.route, Route::ThroughProxy));
+            hits += all_hits(&self) - before;
+            rounds += 1;
+        }
+
+        let lookups = LOOKUPS_EACH * self.readers.len();
+        let hit_share = hits as f64 / (rounds * lookups * self.proxies.len()) as f64;
+        let changed_share = self.searches_changed() as f64 / lookups as f64;
+        let summary = format!(
+            "seed {}, {count} random writes: {changed_share:.2} of the lookups changed, and an \
+             index answered {hit_share:.2} of them",
+            self.seed
+        );
+        println!("{summary}");
+        assert!(changed_share >= MIN_CHANGED_LOOKUPS, "too few lookups changed: {summary}");
+        assert!(hit_share >= MIN_HIT_SHARE, "too few lookups were hits: {summary}");
+    }
+
+    /// Waits until each index of each reader answers on each proxy.
+    fn await_indexes(&mut self) {
+        for (number, proxy) in self.proxies.iter().enumerate() {
+            eventually("the indexes are loaded", || {
+                let mut expected = indexes::hits(proxy);
+                for reader in &mut self.readers {
+                    for sentinel in indexes::sentinels() {
+                        reader.ask_proxy(number, &sentinel);
+                        expected += 1;
+                    }
+                }
+                indexes::hits(proxy) == expected
+            });
+        }
+    }
+
     /// Makes the writes of the script. Every reader asks all of its searches.
     fn run_script(&mut self) {
         let stages = script::stages(self.subtree.kind);
@@ -127,8 +181,7 @@ impl<'a> Checker<'a> {
         // Asking again for an answer that is awaited does not count as a further lookup.
         let lookups = comparisons * searches * self.proxies.len();
         let hit_share = 1.0 - not_hit as f64 / lookups as f64;
-        let changed = self.readers.iter().flat_map(|it| &it.has_changed).filter(|&&it| it).count();
-        let changed_share = changed as f64 / searches as f64;
+        let changed_share = self.searches_changed() as f64 / searches as f64;
         let accepted_share = accepted as f64 / count as f64;
 
         let summary = format!(
@@ -323,6 +376,11 @@ impl<'a> Checker<'a> {
         });
     }
 
+    /// Returns how many of the readers' searches have had their answers changed so far.
+    fn searches_changed(&self) -> usize {
+        self.readers.iter().flat_map(|reader| &reader.has_changed).filter(|&&it| it).count()
+    }
+
     /// Returns how many searches and compares the proxies have counted as anything but a hit.
     fn lookups_not_hit(&self) -> u64 {
         let mut count = 0;
@@ -345,9 +403,4 @@ struct Lookup {
     proxy: usize,
     search: usize,
     answer: Answer,
-}
-
-fn from_environment<T: std::str::FromStr>(name: &str, default: T) -> T {
-    let Ok(text) = std::env::var(name) else { return default };
-    text.parse().unwrap_or_else(|_| panic!("{name} must be a number"))
 }

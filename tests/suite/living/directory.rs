@@ -1,5 +1,6 @@
 //! The subtree of a directory in which a run takes place.
 
+use super::searches::escape_backslashes;
 use super::vocabulary::{PERMANENT_MEMBER, RANDOM, ROOT};
 use super::write::{Operation, Write};
 use super::{random_writes, script};
@@ -103,7 +104,6 @@ impl Drop for Subtree {
 /// Asks OpenLDAP whether any entry refers to `dn`, or to an entry below it.
 fn has_references(admin: &mut Client, dn: &str) -> bool {
     let terms = REFERENCES.map(|name| format!("({name}:dnSubtreeMatch:={dn})")).concat();
-    let filter = super::filter::encode(&format!("(|{terms})"));
-    let request = search(ROOT, "(objectClass=*)").field(6, filter).attributes("1.1");
+    let request = search(ROOT, &escape_backslashes(&format!("(|{terms})"))).attributes("1.1");
     admin.succeed(&request).entries().next().is_some()
 }

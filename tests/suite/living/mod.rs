@@ -2,15 +2,15 @@
 //!
 //! A run makes writes of every kind, first those of a fixed script and then random ones. After each
 //! it compares a few hundred standing searches through the proxy with the directory's answers.
-//! Lifetimes are an hour, so only invalidation can make it pass. `interop` makes the same runs
-//! against 389 DS and Samba.
+//! Lifetimes are an hour, so only invalidation can make it pass. A run with indexes has no script,
+//! and compares lookups that never repeat. `interop` makes the same runs against 389 DS and Samba.
 //!
 //! The variables `LIVING_SEED` and `LIVING_WRITES` set the seed and the number of random writes.
 
 mod answers;
 mod checker;
 mod directory;
-pub mod filter;
+pub mod indexes;
 mod random_writes;
 mod reader;
 mod script;
@@ -32,8 +32,12 @@ pub fn settings() -> String {
 
 /// Returns the table of a watch on the whole directory. An empty `account` means anonymous.
 pub fn watch_as(account: &str) -> String {
-    let identity = if account.is_empty() { String::new() } else { format!("as = '{account}'\n") };
-    format!("[[watch]]\nbase = '{SUFFIX}'\n{identity}")
+    format!("[[watch]]\nbase = '{SUFFIX}'\n{}", as_key(account))
+}
+
+/// Returns the `as` line of a watch or a preload, or nothing for an empty `account`.
+pub fn as_key(account: &str) -> String {
+    if account.is_empty() { String::new() } else { format!("as = '{account}'\n") }
 }
 
 #[test]
@@ -47,41 +51,73 @@ fn writes_through_the_proxy_leave_no_wrong_answer() {
 
 #[test]
 fn direct_writes_under_a_watch_leave_no_wrong_answer() {
-    let slapd = start_slapd();
-    let subtree = create_subtree(&slapd);
-    let proxy = start_proxy(&slapd.url(), &watch_as(ACCOUNT));
-    proxy.await_log(FOLLOWING, 1);
-
-    Checker::new(&subtree, &[&proxy], Route::Direct).run(60);
+    with_watch(Feed::Unbroken, "", |checker| checker.run(60));
 }
 
 #[test]
 fn writes_during_a_break_of_the_feed_leave_no_wrong_answer() {
-    let slapd = start_slapd();
-    let subtree = create_subtree(&slapd);
-    let tap = Tap::start(slapd.port);
-    let proxy = start_proxy(&tap.url(), &watch_as(ACCOUNT));
-    proxy.await_log(FOLLOWING, 1);
-
-    Checker::new(&subtree, &[&proxy], Route::DirectDuringBreaks(&tap)).run(30);
+    with_watch(Feed::WithBreaks, "", |checker| checker.run(30));
 }
 
 #[test]
 fn writes_through_one_replica_leave_no_wrong_answer_in_another() {
-    let slapd = start_slapd();
-    let subtree = create_subtree(&slapd);
-    let redis = Redis::start();
-    let fleet = format!("{}share_public = true\n", redis.table());
-    let replicas = [(); 2].map(|()| start_proxy(&slapd.url(), &fleet));
-    for replica in &replicas {
-        replica.await_log("joined the fleet", 1);
-    }
+    with_two_replicas("share_public = true\n", |checker| checker.run(30));
+}
 
-    Checker::new(&subtree, &replicas.each_ref(), Route::ThroughProxy).run(30);
+#[test]
+fn writes_through_one_of_two_replicas_leave_no_wrong_row_in_an_index() {
+    with_two_replicas(&index_tables(), |checker| checker.run_on_indexes(40));
+}
+
+#[test]
+fn direct_writes_under_a_watch_leave_no_wrong_row_in_an_index() {
+    for feed in [Feed::Unbroken, Feed::WithBreaks] {
+        with_watch(feed, &index_tables(), |checker| checker.run_on_indexes(40));
+    }
 }
 
 /// The DN of the public account, whose rights differ from those of anonymous clients.
 const ACCOUNT: &str = "cn=reader,dc=example,dc=org";
+
+/// Whether a run cuts the watch's feed.
+enum Feed {
+    Unbroken,
+    WithBreaks,
+}
+
+/// Gives `run` a checker that writes directly, beside a proxy with a watch and further `tables`.
+fn with_watch(feed: Feed, tables: &str, run: impl FnOnce(Checker)) {
+    let slapd = start_slapd();
+    let subtree = create_subtree(&slapd);
+    let tap = Tap::start(slapd.port);
+    let (upstream, route) = match feed {
+        Feed::Unbroken => (slapd.url(), Route::Direct),
+        Feed::WithBreaks => (tap.url(), Route::DirectDuringBreaks(&tap)),
+    };
+    let proxy = start_proxy(&upstream, &(watch_as(ACCOUNT) + tables));
+    proxy.await_log(FOLLOWING, 1);
+
+    run(Checker::new(&subtree, &[&proxy], route));
+}
+
+/// Gives `run` a checker that writes through one of two replicas. `settings` continues their
+/// `[fleet]` table.
+fn with_two_replicas(settings: &str, run: impl FnOnce(Checker)) {
+    let slapd = start_slapd();
+    let subtree = create_subtree(&slapd);
+    let redis = Redis::start();
+    let replicas = [(); 2].map(|()| start_proxy(&slapd.url(), &(redis.table() + settings)));
+    for replica in &replicas {
+        replica.await_log("joined the fleet", 1);
+    }
+
+    run(Checker::new(&subtree, &replicas.each_ref(), Route::ThroughProxy));
+}
+
+/// Returns the tables of every index, for both public identities.
+fn index_tables() -> String {
+    indexes::tables("") + &indexes::tables(ACCOUNT)
+}
 
 /// Starts an OpenLDAP with the overlays `deref`, `memberof`, `refint` and `syncprov`.
 fn start_slapd() -> Slapd {

@@ -2,7 +2,7 @@
 
 use super::answers::is_same;
 use super::directory::{Login, Subtree};
-use super::searches::Search;
+use super::searches::{Form, Search};
 use crate::interop::{Kind, log_in};
 use crate::support::{Answer, Client, Proxy, Request};
 
@@ -62,6 +62,11 @@ impl Reader {
 
     /// Returns, for each proxy, its answers to all the searches.
     pub fn ask_proxies(&mut self) -> Vec<Vec<Answer>> {
+        for (search, request) in self.searches.iter().zip(&mut self.requests) {
+            if search.form == Form::NeverRepeated {
+                *request = search.request();
+            }
+        }
         self.proxied.iter_mut().map(|client| ask_all(client, &self.requests, self.depth)).collect()
     }
 

@@ -4,11 +4,12 @@
 //! the search depends on the write in one way only. So a proxy that overlooks one kind of
 //! dependency fails here, even if it would drop most such answers for another reason.
 
-use super::searches::{IN_CHAIN, Search};
+use super::searches::Search;
 use super::vocabulary::{PERMANENT_MEMBER, ROOT};
 use super::write::Operation::{Add, Delete, Replace};
 use super::write::{OldRdn, Write};
 use crate::interop::Kind;
+use crate::support::request::IN_CHAIN;
 
 // The ways in which an answer depends on a write. A failure message names them.
 const HELD: &str = "an entry that it holds";

@@ -1,14 +1,14 @@
 //! The standing searches, which are made once from the seed and asked after every write.
 
 use std::fmt;
+use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::filter;
 use super::vocabulary::*;
 use super::write::split_rdn;
 use crate::interop::Kind;
 use crate::support::protocol::tag;
-use crate::support::request::compare;
-use crate::support::{Request, SUFFIX, ber, search};
+use crate::support::request::{IN_CHAIN, compare};
+use crate::support::{Request, SUFFIX, ber, filter, search};
 
 /// The names of the scopes, in the order of RFC 4511.
 const SCOPES: [&str; 3] = ["base", "one", "sub"];
@@ -53,10 +53,9 @@ const CLASSES: [&str; 15] = [
     "top",
 ];
 
-// The matching rules of Active Directory.
+// Active Directory's matching rules for bits.
 const BIT_AND: &str = "1.2.840.113556.1.4.803";
 const BIT_OR: &str = "1.2.840.113556.1.4.804";
-pub const IN_CHAIN: &str = "1.2.840.113556.1.4.1941";
 
 /// One standing search.
 #[derive(Clone, PartialEq)]
@@ -64,6 +63,7 @@ pub struct Search {
     pub base: String,
     /// One of `SCOPES`.
     pub scope: &'static str,
+    /// The filter, in which a backslash stands for itself, as a DN needs it.
     pub filter: String,
     /// The attribute list, with spaces between the names.
     pub attributes: &'static str,
@@ -75,6 +75,8 @@ pub struct Search {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Form {
     Plain,
+    /// It has another size limit each time, so that only an index can make it a hit.
+    NeverRepeated,
     /// It is a compare of the base with the filter, which is an equality.
     Compare,
     /// It has the dereference control, for this link and these attributes.
@@ -98,16 +100,20 @@ impl Search {
     /// Encodes it.
     pub fn request(&self) -> Request {
         let scope = SCOPES.iter().position(|&scope| scope == self.scope).unwrap();
-        let request = search(&self.base, "(objectClass=*)")
+        let request = search(&self.base, &escape_backslashes(&self.filter))
             .scope(scope as u32)
-            .field(6, filter::encode(&self.filter))
             .attributes(self.attributes);
         let request = if self.follows_aliases { request.following_aliases() } else { request };
 
         match self.form {
             Form::Plain => request,
+            Form::NeverRepeated => {
+                static LIMIT: AtomicU32 = AtomicU32::new(100);
+                request.size_limit(LIMIT.fetch_add(1, Ordering::Relaxed))
+            }
             Form::Compare => {
-                let (_, assertion) = ber::children(&filter::encode(&self.filter)).remove(0);
+                let equality = filter::encode(&escape_backslashes(&self.filter));
+                let (_, assertion) = ber::children(&equality).remove(0);
                 compare(&self.base, "", "").field(1, ber::element(tag::SEQUENCE, assertion))
             }
             Form::Dereferencing(link, attributes) => request.dereferencing(link, attributes),
@@ -129,12 +135,17 @@ impl fmt::Display for Search {
         let Self { base, scope, filter, attributes, follows_aliases, form } = self;
         let aliases = if *follows_aliases { "always" } else { "never" };
         match form {
-            Form::Plain => {}
+            Form::Plain | Form::NeverRepeated => {}
             Form::Compare => return write!(f, "compare '{base}' '{filter}'"),
             Form::Dereferencing(link, wanted) => write!(f, "-E 'deref={link}:{wanted}' ")?,
         }
         write!(f, "-b '{base}' -s {scope} -a {aliases} '{filter}' {attributes}")
     }
+}
+
+/// Returns `filter` as RFC 4515 writes it, given that each of its backslashes stands for itself.
+pub fn escape_backslashes(filter: &str) -> String {
+    filter.replace('\\', r"\5c")
 }
 
 /// Makes `count` different searches, of which some are compares.

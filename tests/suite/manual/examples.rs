@@ -5,7 +5,9 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
+use crate::support::request::add_person;
 use crate::support::*;
+use crate::watch::FOLLOWING;
 
 /// The ways in which the examples name a service account.
 const EXAMPLE_ACCOUNTS: [&str; 4] = [
@@ -97,7 +99,7 @@ fn each_example_passes_check_and_serves_its_account() {
         assert!(!report.contains("note"), "{name}: {report}");
 
         let proxy = Proxy::spawn(&mut site.command());
-        proxy.await_log("following the change feed", 1);
+        proxy.await_log(FOLLOWING, 1);
         site.assert_serves(&proxy, proxy.client());
         assert_has(&run(site.command().arg("stats")), &["50.0%"]);
     }
@@ -123,5 +125,25 @@ fn the_settings_that_an_example_has_commented_out_are_valid() {
         assert_has(&uncommented, &["\n[tls]\n"]);
         fs::write(file, uncommented).unwrap();
         run(command.args(["check", "--offline"]));
+    }
+}
+
+#[test]
+fn the_nss_and_mail_examples_work() {
+    let site = ExampleSite::start();
+    let slapd = &site.slapd;
+    slapd.admin().succeed(&add_person(
+        "dee",
+        "posixAccount",
+        "uidNumber: 7; gidNumber: 7; homeDirectory: /",
+    ));
+    let passwd = |term| search(SUFFIX, &format!("(&(objectClass=posixAccount)({term}))"));
+    for (example, second) in [("nss", "uidNumber=7"), ("mail", "uid=dee")] {
+        let mut proxy = Proxy::spawn(&mut site.deploy(example));
+        proxy.await_log(FOLLOWING, 1);
+        for term in ["uid=dee", second] {
+            assert_eq!(proxy.client().ask(&passwd(term)), slapd.client().ask(&passwd(term)));
+        }
+        assert!(proxy.final_counts().contains("hit=1 miss=1 "));
     }
 }

@@ -7,6 +7,7 @@ use std::fs;
 use super::examples::ExampleSite;
 use super::markdown::blocks;
 use crate::support::*;
+use crate::watch::FOLLOWING;
 
 const PAGE: &str = include_str!("../../../docs/kubernetes.md");
 const DOCKERFILE: &str = include_str!("../../../Dockerfile");
@@ -29,7 +30,7 @@ fn each_workload_has_settings_that_serve_and_probes_that_pass() {
         run(ttldap().arg("check"));
 
         let proxy = Proxy::spawn(&mut ttldap());
-        proxy.await_log("following the change feed", settings.matches("[[watch]]").count());
+        proxy.await_log(FOLLOWING, settings.matches("[[watch]]").count());
         let mut client = proxy.client();
         if settings.contains("url = \"ldaps://") {
             client = client.secured(&site.pki);

@@ -1,7 +1,7 @@
 //! Runs what the manual and the example files show, so that they cannot drift from the program.
 
 mod alerts;
-pub mod examples;
+mod examples;
 mod first_run;
 mod kubernetes;
 mod markdown;

@@ -9,6 +9,7 @@ pub mod ber;
 mod cable;
 mod client;
 mod dns;
+pub mod filter;
 mod pki;
 pub mod protocol;
 mod proxy;
@@ -19,6 +20,7 @@ mod slapd;
 mod tap;
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::process::{Command, Output};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
@@ -52,6 +54,9 @@ pub const STAFF: &str = "cn=staff,ou=groups,dc=example,dc=org";
 
 /// The password of the administrator, Ann and Bob.
 pub const PASSWORD: &str = "open-sesame";
+/// The path of a file that holds `PASSWORD`.
+pub const PASSWORD_FILE: &str =
+    concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/account.password");
 
 /// The `[admin]` table, which turns on the proxy's HTTP listener and the socket for its commands.
 pub const ADMIN_SIDE: &str = "[admin]\nhttp = '127.0.0.1:0'\nsocket = 'admin.sock'\n";
@@ -121,6 +126,17 @@ impl Site {
         self.proxy.client().succeed(&lookup("ann")).values("sn").remove(0)
     }
 
+    /// Adds `count` people directly, each with a description of `size` bytes. Returns the search
+    /// for those descriptions.
+    pub fn add_users(&self, count: usize, size: usize) -> Request {
+        let mut admin = self.slapd.admin();
+        let description = format!("description: {}", "x".repeat(size));
+        for n in 0..count {
+            admin.succeed(&request::add_person(&format!("user{n:03}"), "", &description));
+        }
+        lookup("user*").attributes("description")
+    }
+
     /// Runs `work`. Returns how many searches the directory was sent meanwhile, and what `work`
     /// returned.
     pub fn cost<T>(&self, work: impl FnOnce() -> T) -> (usize, T) {
@@ -155,10 +171,14 @@ impl Site {
     }
 }
 
-/// Returns the `[[public]]` table that makes the account `dn` public.
+/// Returns the `[[public]]` table that makes the account `dn` public, with `PASSWORD`.
 pub fn public(dn: &str) -> String {
-    let file = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/account.password");
-    format!("[[public]]\ndn = '{dn}'\npassword_file = '{file}'\n")
+    public_with_file(dn, PASSWORD_FILE)
+}
+
+/// Does the same as [`public`], with the password that is in `file`.
+pub fn public_with_file(dn: &str, file: impl AsRef<Path>) -> String {
+    format!("[[public]]\ndn = '{dn}'\npassword_file = '{}'\n", file.as_ref().display())
 }
 
 /// Builds the search for one person's `sn`.
@@ -267,4 +287,10 @@ fn is_stopped(process_id: u32) -> bool {
 pub fn thread_statuses(process_id: u32) -> impl Iterator<Item = io::Result<String>> {
     let threads = fs::read_dir(format!("/proc/{process_id}/task")).unwrap();
     threads.map(|thread| fs::read_to_string(thread?.path().join("status")))
+}
+
+/// Returns the number in the environment variable `name`, or `default` if that is not set.
+pub fn from_environment<T: std::str::FromStr>(name: &str, default: T) -> T {
+    let Ok(text) = std::env::var(name) else { return default };
+    text.parse().unwrap_or_else(|_| panic!("{name} must be a number"))
 }

@@ -10,17 +10,20 @@ pub mod tag {
     pub const SET: u8 = 0x31;
 
     pub const BIND_REQUEST: u8 = 0x60;
+    pub const BIND_RESPONSE: u8 = 0x61;
     pub const UNBIND_REQUEST: u8 = 0x42;
     pub const SEARCH_REQUEST: u8 = 0x63;
     pub const SEARCH_RESULT_ENTRY: u8 = 0x64;
     pub const SEARCH_RESULT_DONE: u8 = 0x65;
     pub const SEARCH_RESULT_REFERENCE: u8 = 0x73;
     pub const MODIFY_REQUEST: u8 = 0x66;
+    pub const MODIFY_RESPONSE: u8 = 0x67;
     pub const ADD_REQUEST: u8 = 0x68;
     pub const DELETE_REQUEST: u8 = 0x4a;
     pub const DELETE_RESPONSE: u8 = 0x6b;
     pub const MODIFY_DN_REQUEST: u8 = 0x6c;
     pub const COMPARE_REQUEST: u8 = 0x6e;
+    pub const COMPARE_RESPONSE: u8 = 0x6f;
     pub const ABANDON_REQUEST: u8 = 0x50;
     pub const EXTENDED_REQUEST: u8 = 0x77;
     pub const EXTENDED_RESPONSE: u8 = 0x78;
@@ -38,14 +41,17 @@ pub mod tag {
     pub const REQUEST_VALUE: u8 = 0x81;
     pub const RESPONSE_NAME: u8 = 0x8a;
 
-    // The parts of a search filter.
+    // The kinds of search filter.
     pub const AND: u8 = 0xa0;
     pub const OR: u8 = 0xa1;
     pub const NOT: u8 = 0xa2;
     pub const EQUALITY: u8 = 0xa3;
     pub const SUBSTRINGS: u8 = 0xa4;
-    pub const INITIAL_SUBSTRING: u8 = 0x80;
+    pub const GREATER_OR_EQUAL: u8 = 0xa5;
+    pub const LESS_OR_EQUAL: u8 = 0xa6;
     pub const PRESENT: u8 = 0x87;
+    pub const APPROXIMATE: u8 = 0xa8;
+    pub const EXTENSIBLE: u8 = 0xa9;
 
     /// The matching rule in a key of the sort control (RFC 2891).
     pub const ORDERING_RULE: u8 = 0x80;

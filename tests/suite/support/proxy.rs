@@ -58,8 +58,9 @@ impl Proxy {
     pub fn reload(&self, upstreams: &[&str], settings: &str) -> bool {
         std::fs::write(self.path("ttldap.toml"), config(upstreams, settings)).unwrap();
 
-        let successes = || self.lines_with("reloaded").len();
-        let failures = || self.lines_with("reload failed").len();
+        // The spaces keep a line about a preload from counting.
+        let successes = || self.lines_with(" reloaded").len();
+        let failures = || self.lines_with(" reload failed").len();
         let successes_before = successes();
         let failures_before = failures();
 

@@ -6,6 +6,7 @@
 use std::fmt;
 
 use super::ber::{contains, element, nested, number, string};
+use super::filter;
 use super::protocol::{code, tag};
 
 /// The OID of the ManageDsaIT control (RFC 3296), which treats referrals as ordinary entries.
@@ -18,20 +19,27 @@ pub const PAGED: &str = "1.2.840.113556.1.4.319";
 pub const DEREFERENCE: &str = "1.3.6.1.4.1.4203.666.5.16";
 /// The OID of the password-policy control.
 pub const PASSWORD_POLICY: &str = "1.3.6.1.4.1.42.2.27.8.5.1";
+/// The OID of the proxied authorization control (RFC 4370).
+pub const PROXIED_AUTHORIZATION: &str = "2.16.840.1.113730.3.4.18";
 /// The OID of the sort control (RFC 2891).
 pub const SORT: &str = "1.2.840.113556.1.4.473";
+/// The OID of the control with which a server says whether it has sorted.
+pub const SORT_RESULT: &str = "1.2.840.113556.1.4.474";
 /// The OID of the sync request control (RFC 4533).
 pub const SYNC: &str = "1.3.6.1.4.1.4203.1.9.1.1";
 /// The OID of Active Directory's control that deletes an entry with its whole subtree.
 pub const TREE_DELETE: &str = "1.2.840.113556.1.4.805";
+
+/// The OID of Active Directory's matching rule that follows a chain of links.
+pub const IN_CHAIN: &str = "1.2.840.113556.1.4.1941";
 
 // The values of enumerated fields.
 const SCOPE_BASE: u32 = 0;
 const SCOPE_SUBTREE: u32 = 2;
 const DEREFERENCE_NEVER: u32 = 0;
 const DEREFERENCE_ALWAYS: u32 = 3;
-const MODIFY_ADD: u32 = 0;
-const MODIFY_DELETE: u32 = 1;
+pub const MODIFY_ADD: u32 = 0;
+pub const MODIFY_DELETE: u32 = 1;
 pub const MODIFY_REPLACE: u32 = 2;
 const SYNC_REFRESH_AND_PERSIST: u32 = 3;
 
@@ -162,8 +170,7 @@ pub fn search(base: &str, filter_text: &str) -> Request {
     let size_limit = number(tag::INTEGER, 0);
     let time_limit = number(tag::INTEGER, 0);
     let types_only = element(tag::BOOLEAN, [0]);
-    let mut unread = filter_text;
-    let filter = take_filter(&mut unread, filter_item);
+    let filter = filter::encode(filter_text);
     let attributes = nested(tag::SEQUENCE, &[]);
 
     Request::new(
@@ -175,58 +182,6 @@ pub fn search(base: &str, filter_text: &str) -> Request {
 /// Builds the base search for the entry `dn`.
 pub fn read(dn: &str) -> Request {
     search(dn, "(objectClass=*)").scope(SCOPE_BASE)
-}
-
-/// Takes one filter off the front of `text`, and encodes it. It knows `&`, `|` and `!`, and leaves
-/// each other part to `encode_term`.
-pub fn take_filter(text: &mut &str, encode_term: fn(&str) -> Vec<u8>) -> Vec<u8> {
-    *text = text.strip_prefix('(').unwrap();
-    let operator = match &text[..1] {
-        "&" => Some(tag::AND),
-        "|" => Some(tag::OR),
-        "!" => Some(tag::NOT),
-        _ => None,
-    };
-
-    let encoded = if let Some(operator) = operator {
-        *text = &text[1..];
-        let mut operands = Vec::new();
-        while text.starts_with('(') {
-            operands.push(take_filter(text, encode_term));
-        }
-        nested(operator, &operands)
-    } else {
-        let (item, rest) = text.split_at(text.find(')').unwrap());
-        *text = rest;
-        encode_term(item)
-    };
-
-    *text = text.strip_prefix(')').unwrap();
-    encoded
-}
-
-/// Encodes `name=*`, `name=prefix*`, or `name=value` with `\xx` escapes.
-fn filter_item(item: &str) -> Vec<u8> {
-    let (name, value) = item.split_once('=').unwrap();
-    match value.strip_suffix('*') {
-        Some("") => element(tag::PRESENT, name),
-        Some(prefix) => {
-            let substrings = nested(tag::SEQUENCE, &[element(tag::INITIAL_SUBSTRING, prefix)]);
-            nested(tag::SUBSTRINGS, &[string(name), substrings])
-        }
-        None => nested(tag::EQUALITY, &[string(name), string(unescape(value))]),
-    }
-}
-
-/// Turns each `\xx` in a filter's value into its byte.
-fn unescape(value: &str) -> Vec<u8> {
-    let mut pieces = value.split('\\');
-    let mut bytes = pieces.next().unwrap().as_bytes().to_vec();
-    for piece in pieces {
-        bytes.push(u8::from_str_radix(&piece[..2], 16).unwrap());
-        bytes.extend(piece[2..].bytes());
-    }
-    bytes
 }
 
 /// Builds a simple bind.
@@ -359,6 +314,15 @@ pub fn password_modify(dn: Option<&str>, password: &str) -> Request {
     let identity = dn.map(|dn| element(USER_IDENTITY, dn)).unwrap_or_default();
     let value = nested(tag::SEQUENCE, &[identity, element(NEW_PASSWORD, password)]);
     extended("1.3.6.1.4.1.4203.1.11.1", Some(value))
+}
+
+/// Builds the Refresh operation (RFC 2589), which gives a dynamic entry a new time to live.
+pub fn refresh_dynamic(dn: &str, seconds: u32) -> Request {
+    const ENTRY_NAME: u8 = 0x80;
+    const REQUEST_TTL: u8 = 0x81;
+
+    let value = nested(tag::SEQUENCE, &[element(ENTRY_NAME, dn), number(REQUEST_TTL, seconds)]);
+    extended("1.3.6.1.4.1.1466.101.119.1", Some(value))
 }
 
 /// Builds the "Who am I?" operation (RFC 4532).

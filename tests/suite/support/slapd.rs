@@ -113,6 +113,13 @@ impl Slapd {
         }
     }
 
+    /// Kills the server, and starts it again with `config` as its whole slapd.conf.
+    pub fn restart_with(&mut self, config: &str) {
+        self.kill();
+        fs::write(self.folder.path().join("slapd.conf"), config).unwrap();
+        self.resume();
+    }
+
     /// Starts the server, and waits until it listens. After a `kill` it has the same data and
     /// ports.
     pub fn resume(&mut self) {

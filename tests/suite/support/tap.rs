@@ -122,6 +122,13 @@ impl Tap {
         }
     }
 
+    /// Does the same as [`Self::cut_all`], and waits until no connection is open.
+    #[track_caller]
+    pub fn cut_all_and_wait(&self) {
+        self.cut_all();
+        eventually("the connections are closed", || self.open_connections() == 0);
+    }
+
     /// Silently discards whatever comes on the connections that are open, as a firewall does that
     /// has forgotten them. New ones work.
     pub fn drop_all_silently(&self) {
@@ -186,7 +193,7 @@ struct State {
     connections: Vec<TcpStream>,
     /// The connections with a lower number than this pass no more requests.
     dropped: usize,
-    /// How many of those connections have ended.
+    /// How many connections have ended.
     closed: usize,
     /// How many requests have had their responses held since the last release.
     held: usize,

@@ -231,7 +231,7 @@ fn take_entry_change(bytes: &mut &[u8]) -> Option<EntryChange> {
         Some((selector, Delta { gained: take_values(bytes)?, lost: take_values(bytes)? }))
     })?;
     let state = if take_bool(bytes)? { Some(take_state(bytes)?) } else { None };
-    Some(EntryChange { subject, event, changes, state, may_alter_access })
+    Some(EntryChange { subject, dn: None, event, changes, state, may_alter_access })
 }
 
 fn put_selector(out: &mut Vec<u8>, selector: Selector) {

@@ -3,7 +3,7 @@
 //! Everything here errs to one side: it may tell of more than has changed, and never of less. A
 //! *link* is an attribute whose values name other entries, such as `member` or `memberOf`.
 
-use super::state::{EntryState, Presence, Values};
+use super::state::{EntryState, Presence, Values, View};
 use crate::cache::Partition;
 use crate::ldap::Dn;
 use crate::proxy::invalidation::hash::{NameHash, ValueHash, path_to};
@@ -13,6 +13,9 @@ use crate::proxy::invalidation::schema::{Attribute, AttributeId, Kind, Matching,
 #[derive(Clone, Debug, PartialEq)]
 pub struct EntryChange {
     pub subject: Subject,
+    /// The entry's DN as a client or the server has spelled it, by which an index reads it again.
+    /// It never leaves this process.
+    pub dn: Option<Box<[u8]>>,
     pub event: Event,
     /// The attributes that have changed, and how. For any other event than [`Event::Modified`], the
     /// others may have changed too.
@@ -97,12 +100,17 @@ pub enum Direction {
 impl EntryChange {
     /// Makes a change of which nothing more is known than `event`.
     pub fn new(subject: Subject, event: Event) -> Self {
-        Self { subject, event, changes: Vec::new(), state: None, may_alter_access: false }
+        Self { subject, dn: None, event, changes: Vec::new(), state: None, may_alter_access: false }
     }
 
     /// Makes a modification with these `changes`.
     pub fn modified(subject: Subject, changes: Vec<(Selector, Delta)>) -> Self {
         Self { changes, ..Self::new(subject, Event::Modified) }
+    }
+
+    /// Returns the same change, with the text of its entry's DN.
+    pub fn with_dn(self, dn: &[u8]) -> Self {
+        Self { dn: Some(Dn::without_extensions(dn).into()), ..self }
     }
 
     /// Tells whether the entry has `attribute` now, for the filters of the identity of `partition`.
@@ -116,6 +124,16 @@ impl EntryChange {
             Some(state) => state.presence(attribute, partition, schema),
             None => Presence::Unknown,
         }
+    }
+
+    /// Returns what the identity of `partition` is shown of the entry now, if it has read that.
+    pub fn view(&self, partition: Partition) -> Option<&View> {
+        self.state.as_ref()?.views.iter().find(|view| view.partition == partition)
+    }
+
+    /// Tells whether one of the `changes` may concern `attribute`, for the identity of `partition`.
+    pub fn may_concern(&self, attribute: Attribute, partition: Partition, schema: &Schema) -> bool {
+        self.changes_to(attribute, partition, schema).next().is_some()
     }
 
     /// Lists the `changes` that may concern `attribute`, for the identity of `partition`.
@@ -165,12 +183,8 @@ impl EntryChange {
                 // A client may have put another value with the same hash in its place. A server's
                 // own values do not change like that.
                 (Direction::Stops, Test::Equals(value)) => {
-                    let is_still_there = || match presence() {
-                        Presence::Present(Values::Listed(hashes)) => hashes.contains(&value),
-                        _ => false,
-                    };
                     delta.lost.may_contain(value)
-                        && !(*selector == Selector::State && is_still_there())
+                        && !(*selector == Selector::State && presence().lists(value))
                 }
                 (Direction::Stops, Test::Present) => {
                     !delta.lost.is_empty() && !matches!(presence(), Presence::Present(_))
@@ -214,7 +228,8 @@ impl EntryChange {
     pub fn size(&self) -> usize {
         let deltas = self.changes.iter().map(|(_, delta)| delta.gained.size() + delta.lost.size());
         let state = self.state.as_ref().map_or(0, EntryState::size);
-        size_of::<Self>() + size_of_val(&*self.changes) + deltas.sum::<usize>() + state
+        let dn = self.dn.as_ref().map_or(0, |dn| dn.len());
+        size_of::<Self>() + dn + size_of_val(&*self.changes) + deltas.sum::<usize>() + state
     }
 }
 

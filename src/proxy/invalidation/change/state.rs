@@ -81,8 +81,7 @@ pub fn resolve<'a>(entry: &Entry<'a>, schema: &Schema) -> Vec<ResolvedAttribute<
         let options_at = sent.name.iter().position(|&byte| byte == b';').unwrap_or(sent.name.len());
         let options = sent.name[options_at..].to_ascii_lowercase();
 
-        let is_partial = values.is_empty() || options.windows(7).any(|part| part == b";range=");
-        let digest = (!is_partial).then(|| digest([&options[..]].iter().chain(&values)));
+        let digest = (!sent.is_partial()).then(|| digest([&options[..]].iter().chain(&values)));
         resolved.push(ResolvedAttribute { attribute: schema.attribute(sent.name), values, digest });
     }
 
@@ -195,13 +194,8 @@ impl EntryState {
             && !self.classes_rule_out(attribute, schema)
     }
 
-    /// Returns what the identity of `partition` was shown, if it has read the entry.
-    pub fn view(&self, partition: Partition) -> Option<&View> {
-        self.views.iter().find(|view| view.partition == partition)
-    }
-
     /// Returns the hashes of the entry's classes and their superclasses, if they are known.
-    pub fn classes(&self, schema: &Schema) -> Option<&[ValueHash]> {
+    fn classes(&self, schema: &Schema) -> Option<&[ValueHash]> {
         self.values(schema.object_class_id())?.listed()
     }
 
@@ -228,6 +222,13 @@ impl ResolvedAttribute<'_> {
             Some(_) => Values::of(self.attribute, &self.values, schema),
             None => Values::Any,
         }
+    }
+}
+
+impl Presence<'_> {
+    /// Tells whether the attribute is present, and `value` is among the hashes that are listed.
+    pub fn lists(self, value: ValueHash) -> bool {
+        matches!(self, Self::Present(Values::Listed(hashes)) if hashes.contains(&value))
     }
 }
 

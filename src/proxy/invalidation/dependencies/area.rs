@@ -43,7 +43,7 @@ impl Area {
 
         let may_be_base_hidden = is_empty && search.scope == Scope::Base;
         let mut area = Self { is_base_missing, may_be_base_hidden, ..Self::of_request(search) };
-        let Some((base, scope)) = area.bounds().filter(|_| search.follows_aliases) else {
+        let Some((base, scope)) = area.bounds().filter(|_| search.follows_aliases()) else {
             return area;
         };
 

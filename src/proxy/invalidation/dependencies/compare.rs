@@ -19,7 +19,7 @@ pub struct Comparison {
 impl Comparison {
     /// Describes `compare`, whose result `is_true` or false.
     pub fn of(compare: &Compare, is_true: bool, schema: &Schema) -> Self {
-        let presence = match Reader::new(&filter::presence(compare.attribute)).element() {
+        let presence = match Reader::new(&filter::present(compare.attribute)).element() {
             Ok(filter) => Condition::of(filter, schema),
             Err(_) => Condition::Unknown,
         };
@@ -43,18 +43,17 @@ impl Comparison {
         }
 
         // An identity that can still read the attribute can still compare it.
-        let view = change.state.as_ref().and_then(|state| state.view(partition));
+        let view = change.view(partition);
         let is_readable = view.is_some_and(|view| view.get(self.attribute.id).is_some());
         if change.subject != Subject::Any && change.may_alter_access && !is_readable {
             return true;
         }
 
-        let may_flip_term = |term, direction| change.may_flip(term, direction, partition, schema);
         if self.is_true {
-            test.may_flip(Direction::Stops, &may_flip_term)
+            test.may_flip(change, Direction::Stops, partition, schema)
         } else {
-            test.may_flip(Direction::Starts, &may_flip_term)
-                || self.presence.may_flip(Direction::Stops, &may_flip_term)
+            test.may_flip(change, Direction::Starts, partition, schema)
+                || self.presence.may_flip(change, Direction::Stops, partition, schema)
         }
     }
 }

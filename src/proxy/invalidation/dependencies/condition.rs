@@ -3,9 +3,10 @@
 //! It never decides that an entry matches. It only rules out that an entry matches, or that a
 //! change has made it start or stop matching.
 
+use crate::cache::Partition;
 use crate::ldap::ber::{Element, Reader};
 use crate::ldap::filter::{self, Node};
-use crate::proxy::invalidation::change::{Direction, Presence, Test, Values};
+use crate::proxy::invalidation::change::{Direction, EntryChange, Presence, Selector, Test};
 use crate::proxy::invalidation::hash::ValueHash;
 use crate::proxy::invalidation::schema::{Attribute, Kind, Matching, Schema};
 
@@ -71,19 +72,23 @@ impl Condition {
         }
     }
 
-    /// Tells whether the result may have changed in `direction`, if `may_flip_term` tells that of
-    /// each term.
+    /// Tells whether `change` may have changed the result in `direction`, for the identity of
+    /// `partition`. Chains are left to [`Self::may_flip_by_chain`].
     pub fn may_flip(
         &self,
+        change: &EntryChange,
         direction: Direction,
-        may_flip_term: &impl Fn((Attribute, Test), Direction) -> bool,
+        partition: Partition,
+        schema: &Schema,
     ) -> bool {
         match self {
             Self::And(parts) | Self::Or(parts) => {
-                parts.iter().any(|part| part.may_flip(direction, may_flip_term))
+                parts.iter().any(|part| part.may_flip(change, direction, partition, schema))
             }
-            Self::Not(part) => part.may_flip(direction.reversed(), may_flip_term),
-            Self::Term(attribute, test) => may_flip_term((*attribute, *test), direction),
+            Self::Not(part) => part.may_flip(change, direction.reversed(), partition, schema),
+            Self::Term(attribute, test) => {
+                change.may_flip((*attribute, *test), direction, partition, schema)
+            }
             Self::Chain => false,
             Self::Unknown => true,
         }
@@ -97,14 +102,19 @@ impl Condition {
                 parts.iter().any(|part| part.identifies(presence))
             }
             Self::Term(attribute, Test::Equals(value)) if attribute.is_identifying => {
-                matches!(presence(*attribute), Presence::Present(Values::Listed(it)) if it.contains(value))
+                presence(*attribute).lists(*value)
             }
             _ => false,
         }
     }
 
-    /// Tells whether a change to the links of any entry may change the result.
-    pub fn follows_chains(&self) -> bool {
+    /// Tells whether `change` may have changed the result for any entry, because the filter follows
+    /// a chain of links.
+    pub fn may_flip_by_chain(&self, change: &EntryChange) -> bool {
+        if !change.has(Selector::Links) && !change.has(Selector::Groups) {
+            return false;
+        }
+
         let mut has_chain = false;
         self.visit_leaves(&mut |leaf| has_chain |= matches!(leaf, Self::Chain));
         has_chain

@@ -6,10 +6,13 @@
 //! 2. A DN that it shows or tests is deleted or renamed, and the server repairs the reference.
 //! 3. An entry starts or stops matching its filter.
 //!
-//! A compare and the dereference control have rules of their own, in `compare` and `targets`.
+//! A compare and the dereference control have rules of their own, in `compare` and `targets`. So
+//! has the table of an index, in `index`.
 //!
 //! Everything here is a pure function, and says yes where it is not sure. Some dependencies cannot
 //! be seen, and docs/writes.md lists those.
+
+mod index;
 
 mod compare;
 mod targets;
@@ -24,7 +27,7 @@ mod tests;
 use std::cell::OnceCell;
 use std::collections::HashMap;
 
-use super::change::{Direction, EntryChange, Event, Presence, Selector, Subject, View, resolve};
+use super::change::{Direction, EntryChange, Event, Presence, Subject, View, resolve};
 use super::hash::{Digest, NameHash, digest, name_hash, returned_name_hash};
 use super::schema::{Kind, Schema};
 use crate::cache::{BYTES_PER_REFERENCE, Content, Key, Partition};
@@ -33,6 +36,7 @@ use crate::ldap::{Dn, Entry, Search, control};
 pub use area::Area;
 use compare::Comparison;
 pub use condition::Condition;
+pub use index::{Gain, Impact, IndexDependencies};
 use selection::Selection;
 use targets::Targets;
 
@@ -91,7 +95,7 @@ impl<'a> Dependencies<'a> {
 
     /// Returns the number of the filter's terms, and at least 1. The time of
     /// [`Self::is_altered_by`] is about in proportion to it.
-    pub fn size(&self) -> usize {
+    pub fn term_count(&self) -> usize {
         let mut term_count = 0;
         self.condition.visit_leaves(&mut |_| term_count += 1);
         term_count.max(1)
@@ -137,8 +141,7 @@ impl<'a> Dependencies<'a> {
 
     /// Tells whether `change` may have altered the answer, in which `names` are.
     pub fn is_altered_by(&self, change: &EntryChange, names: &impl Names) -> bool {
-        let has_link_changed = change.has(Selector::Links) || change.has(Selector::Groups);
-        if self.changes_with_any_entry || (has_link_changed && self.condition.follows_chains()) {
+        if self.changes_with_any_entry || self.condition.may_flip_by_chain(change) {
             return true;
         }
         if let Some(comparison) = &self.comparison {
@@ -153,7 +156,7 @@ impl<'a> Dependencies<'a> {
             return true;
         }
 
-        let view = change.state.as_ref().and_then(|state| state.view(self.partition));
+        let view = change.view(self.partition);
         if self.area.is_base_altered_by(change, view.is_some()) {
             return true;
         }
@@ -188,9 +191,7 @@ impl<'a> Dependencies<'a> {
         match change.repaired_names() {
             Some(repaired) => repaired.iter().any(|&name| names.may_refer_to(name)),
             // An identity that has a view has compared all that it can read.
-            None if change.state.as_ref().is_some_and(|it| it.view(self.partition).is_some()) => {
-                false
-            }
+            None if change.view(self.partition).is_some() => false,
             None => {
                 let targets = self.targets.as_ref();
                 self.selection.shows_change(change, self.partition, self.schema)
@@ -243,9 +244,7 @@ impl<'a> Dependencies<'a> {
     }
 
     fn may_flip(&self, change: &EntryChange, direction: Direction) -> bool {
-        self.condition.may_flip(direction, &|term, direction| {
-            change.may_flip(term, direction, self.partition, self.schema)
-        })
+        self.condition.may_flip(change, direction, self.partition, self.schema)
     }
 
     fn has_entries(&self) -> bool {

@@ -64,8 +64,7 @@ impl Selection {
             }
             Selector::Links | Selector::State | Selector::Unseen => has_wildcard,
         };
-        let has_changed =
-            |it: &Attribute| change.changes_to(*it, partition, schema).next().is_some();
+        let has_changed = |it: &Attribute| change.may_concern(*it, partition, schema);
 
         change.changes.iter().any(|(selector, _)| wildcard_shows(*selector))
             || self.named.iter().any(has_changed)
@@ -88,7 +87,7 @@ impl Selection {
         // The server may return a derived attribute only by name, so that no view has it.
         let may_have_come = |attribute: &Attribute| {
             let may_be_only_by_name = attribute.is_derived && attribute.kind != Kind::Link;
-            let has_changed = || change.changes_to(*attribute, view.partition, schema).count() > 0;
+            let has_changed = || change.may_concern(*attribute, view.partition, schema);
             view.get(attribute.id).is_some() || (may_be_only_by_name && has_changed())
         };
 

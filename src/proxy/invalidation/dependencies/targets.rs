@@ -111,7 +111,7 @@ impl<'a> Targets<'a> {
             return true;
         }
 
-        match change.state.as_ref().and_then(|state| state.view(partition)) {
+        match change.view(partition) {
             Some(view) if !shown.is_empty() => shown.iter().any(|target| {
                 let attributes = resolve(target, self.schema);
                 self.selection.differs_from(view, &attributes, change, self.schema)
@@ -130,9 +130,8 @@ impl<'a> Targets<'a> {
     }
 
     fn has_link_changed(&self, change: &EntryChange, partition: Partition) -> bool {
-        let has_changed = |link: &Attribute| {
-            !link.is_known || change.changes_to(*link, partition, self.schema).next().is_some()
-        };
+        let has_changed =
+            |link: &Attribute| !link.is_known || change.may_concern(*link, partition, self.schema);
         self.links.iter().any(has_changed)
     }
 }

@@ -4,7 +4,7 @@ use super::*;
 use crate::cache::LifetimeSummary;
 use crate::ldap::build::SearchBuilder;
 use crate::ldap::{MessagesBuilder, filter_text};
-use crate::proxy::invalidation::change::{Absence, Delta, EntryState, Values};
+use crate::proxy::invalidation::change::{Absence, Delta, EntryState, Selector, Values};
 
 const ANN: &str = "uid=ann,dc=org";
 const STAFF: &str = "cn=staff,dc=org";

@@ -27,14 +27,14 @@ const MAX_READ_BYTES: usize = 16 << 20;
 
 /// The shortest time between two audits.
 const MIN_INTERVAL: Duration = Duration::from_secs(5);
-/// The time between two audits is at least this many times as long as the first has taken.
+/// The pause after an audit is at least this many times as long as that audit has taken.
 const PAUSE_FACTOR: u32 = 20;
 
 /// Runs the audits of one connection of a feed, one after another. The feed's reports go on being
 /// read while an audit lists.
 pub struct AuditSchedule<'a> {
     source: Source<'a>,
-    /// When the next audit starts, or the one that is under way has.
+    /// When the next audit starts. While one is under way, it is when that one started.
     starts_at: Time,
     under_way: Option<Pin<Box<dyn Future<Output = AuditResult> + Send + 'a>>>,
 }

@@ -56,7 +56,7 @@ impl ReportReader<'_> {
 
         let mut state = EntryState::default();
         state.add_view(self.partition, now.entry.dn, &now.attributes, schema);
-        let mut change = EntryChange::new(Subject::of(&dn), Event::Replaced);
+        let mut change = EntryChange::new(Subject::of(&dn), Event::Replaced).with_dn(now.entry.dn);
         change.state = Some(state);
 
         // A new entry is compared with one that has nothing.

@@ -78,9 +78,9 @@ impl<'a> Source<'a> {
 
     /// Opens a connection as the identity of `partition`. It must lead to the feed's server.
     pub async fn connect(self, partition: Partition) -> Result<Connection, Failure> {
-        let moved = || Failure::lost("requests have moved to another upstream");
-        let connection = self.watch.partitions.pool(partition).ok_or_else(moved)?.connect().await?;
-        if connection.server == self.server { Ok(connection) } else { Err(moved()) }
+        let pool = self.watch.partitions.pool(partition).ok_or_else(requests_have_moved)?;
+        let connection = pool.connect().await?;
+        if connection.server == self.server { Ok(connection) } else { Err(requests_have_moved()) }
     }
 
     /// Calls `visit` with each entry under the base, and its body, for some more than once. Tells
@@ -112,6 +112,11 @@ impl<'a> Source<'a> {
         // The fleet's queue must get the chance to drain.
         tokio::task::yield_now().await;
     }
+}
+
+/// Returns the failure of a feed whose server no longer gets the proxy's requests.
+pub(super) fn requests_have_moved() -> Failure {
+    Failure::lost("requests have moved to another upstream")
 }
 
 /// Returns the attribute list with which entries are listed and reported under `protocol`.

@@ -47,7 +47,7 @@ struct KeptValue {
 pub struct ChangedValue<'a> {
     /// The entry that it names, or else its own hash.
     pub target: NameHash,
-    /// The value itself, if the link has it now.
+    /// The value itself, if the attribute has it now.
     pub text: Option<&'a [u8]>,
     /// Whether it counts as lost only because the entry that it names was deleted or renamed.
     pub is_repair: bool,
@@ -116,7 +116,7 @@ impl Fingerprint {
 
     /// Lists the attributes whose values are kept one by one.
     pub fn itemised_attributes(&self) -> Vec<AttributeId> {
-        let mut ids: Vec<_> = self.values.iter().map(|link| link.attribute).collect();
+        let mut ids: Vec<_> = self.values.iter().map(|kept| kept.attribute).collect();
         ids.dedup();
         ids
     }
@@ -131,15 +131,15 @@ impl Fingerprint {
     ) -> Option<Vec<ChangedValue<'a>>> {
         let texts: HashMap<_, _> = texts.iter().map(|&text| (digest([text]), text)).collect();
 
-        let own = self.values.iter().filter(|link| link.attribute == attribute);
-        let missing = own.filter(|link| {
-            link.digest == UNKNOWN_DIGEST || other.find(attribute, link.digest).is_none()
+        let own = self.values.iter().filter(|kept| kept.attribute == attribute);
+        let missing = own.filter(|kept| {
+            kept.digest == UNKNOWN_DIGEST || other.find(attribute, kept.digest).is_none()
         });
-        let changed_value = |link: &KeptValue| {
-            (link.target != UNKNOWN).then(|| ChangedValue {
-                target: link.target,
-                text: texts.get(&link.digest).copied(),
-                is_repair: link.digest == UNKNOWN_DIGEST,
+        let changed_value = |kept: &KeptValue| {
+            (kept.target != UNKNOWN).then(|| ChangedValue {
+                target: kept.target,
+                text: texts.get(&kept.digest).copied(),
+                is_repair: kept.digest == UNKNOWN_DIGEST,
             })
         };
         missing.map(changed_value).collect()
@@ -149,18 +149,18 @@ impl Fingerprint {
     /// fingerprint was taken, `successors` returns the names that its entry has had since.
     pub fn doubt_links(&mut self, successors: impl Fn(NameHash) -> Option<Vec<NameHash>>) {
         let mut doubted = Vec::new();
-        for link in &mut self.values {
-            let Some(later_names) = successors(link.target) else { continue };
-            link.digest = UNKNOWN_DIGEST;
-            doubted.push(*link);
-            doubted.extend(later_names.into_iter().map(|target| KeptValue { target, ..*link }));
+        for kept in &mut self.values {
+            let Some(later_names) = successors(kept.target) else { continue };
+            kept.digest = UNKNOWN_DIGEST;
+            doubted.push(*kept);
+            doubted.extend(later_names.into_iter().map(|target| KeptValue { target, ..*kept }));
         }
         if doubted.is_empty() {
             return;
         }
 
         for (id, hash) in &mut self.attributes {
-            if doubted.iter().any(|link| link.attribute == *id) {
+            if doubted.iter().any(|kept| kept.attribute == *id) {
                 *hash = UNKNOWN;
             }
         }
@@ -192,10 +192,10 @@ impl Fingerprint {
             out.put_u32(*id);
             out.put_u32(*hash);
         });
-        put_list(out, &self.values, |out, link| {
-            out.put_u32(link.attribute);
-            out.put_u64(link.digest);
-            out.put_u32(link.target);
+        put_list(out, &self.values, |out, kept| {
+            out.put_u32(kept.attribute);
+            out.put_u64(kept.digest);
+            out.put_u32(kept.target);
         });
     }
 
@@ -210,7 +210,7 @@ impl Fingerprint {
     }
 
     fn find(&self, attribute: AttributeId, digest: Digest) -> Option<&KeptValue> {
-        let key = |link: &KeptValue| (link.attribute, link.digest);
+        let key = |kept: &KeptValue| (kept.attribute, kept.digest);
         Some(&self.values[self.values.binary_search_by_key(&(attribute, digest), key).ok()?])
     }
 }

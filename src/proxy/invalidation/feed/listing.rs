@@ -64,7 +64,7 @@ pub struct Listing {
 /// One entry in a listing.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Listed {
-    /// The digest of its unique ID, such as `entryUUID`, or 0 if it shows none.
+    /// The digest of its unique ID, such as `entryUUID`, or 0 if it shows none or has lost it.
     pub id: Digest,
     pub name: NameHash,
     pub parent: NameHash,
@@ -152,6 +152,9 @@ impl Listing {
     }
 
     /// Adds `entry`, in place of any with the same key.
+    ///
+    /// It takes its ID from any other that has the same, as one that was renamed between two pages
+    /// of a listing does. So an ID leads to the latest name, also after a save.
     pub fn insert(&mut self, key: EntryKey, mut entry: Listed) {
         self.remove(key);
         if self.entries.len() == MAX_ENTRIES {
@@ -170,8 +173,11 @@ impl Listing {
         counts.entries += 1;
         counts.groups += u32::from(entry.role != Role::Plain);
         self.names.entry(entry.parent).or_default().children += 1;
-        if entry.id != 0 {
-            self.keys.insert(entry.id, key);
+        if entry.id != 0
+            && let Some(earlier_key) = self.keys.insert(entry.id, key)
+            && let Some(earlier) = self.entries.get_mut(&earlier_key)
+        {
+            earlier.id = 0;
         }
         self.entries.insert(key, entry);
     }
@@ -180,9 +186,7 @@ impl Listing {
     pub fn remove(&mut self, key: EntryKey) {
         let Some(entry) = self.entries.remove(&key) else { return };
         self.fingerprint_bytes -= entry.fingerprint_size();
-        if self.keys.get(&entry.id) == Some(&key) {
-            self.keys.remove(&entry.id);
-        }
+        self.keys.remove(&entry.id);
 
         self.lower_counts(entry.parent, |counts| counts.children -= 1);
         self.lower_counts(entry.name, |counts| {
@@ -380,6 +384,22 @@ mod tests {
         assert!(!listing.has_children(group_name) && listing.role_of(user_name).is_none());
         listing.remove(group);
         assert_eq!(listing, listing_of(&[]));
+    }
+
+    #[test]
+    fn an_id_that_is_listed_under_several_names_leads_to_the_last_even_after_a_save() {
+        // The class stands for the ID here.
+        let names = ["cn=a", "cn=b", "cn=c", "cn=d"];
+        let mut listing = listing_of(&names.map(|name| (name, "person")));
+        let (id, last) = (digest([b"person"]), Listing::key_of(b"cn=d"));
+        listing.remove(Listing::key_of(b"cn=a"));
+
+        for _ in 0..20 {
+            let mut bytes = Vec::new();
+            listing.encode(&mut bytes);
+            listing = Listing::decode(&mut &bytes[..]).unwrap();
+            assert_eq!(listing.key_by_id(id), Some(last));
+        }
     }
 
     #[test]

@@ -12,7 +12,7 @@ use std::time::Duration;
 use super::announcer::Announcer;
 use super::audit::AuditSchedule;
 use super::catch_up::CatchUp;
-use super::context::{Source, Watch, identify, watched_attributes};
+use super::context::{Source, Watch, identify, requests_have_moved, watched_attributes};
 use super::listing::Listing;
 use super::memory::Progress;
 use crate::cache::FeedLiveness;
@@ -203,7 +203,7 @@ impl<'a> Session<'a> {
                 }
             }
         }
-        Err(Failure::lost("requests have moved to another upstream"))
+        Err(requests_have_moved())
     }
 
     /// Returns the next message from the backlog, or else from the feed. It may be cancelled.

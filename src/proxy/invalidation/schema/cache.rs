@@ -1,8 +1,8 @@
 //! Reads the directory's schema when a change needs it, and keeps it.
 //!
-//! It is first read for the first change, when a watch starts, or for a compare that may be one
-//! of a password, and each of those waits for it. A write also waits for a later read, since
-//! without a feed nothing tells of new definitions.
+//! It is not read until something needs it: a change, a watch that starts, an index that loads, or
+//! a compare that may be one of a password. Each of those waits for that first read. A write also
+//! waits for a later one, since without a feed nothing tells of new definitions.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -73,7 +73,8 @@ impl SchemaCache {
 
 impl SchemaSource {
     /// Returns the schema, and starts a read if one is due. It waits up to `max_wait` for that read
-    /// if the schema is missing or outdated, or if `waits_if_old`. Returns `None` if it still is.
+    /// if the schema is missing or outdated, or if `waits_if_old`. Returns `None` if the schema is
+    /// missing or outdated even then.
     pub async fn current(&self, max_wait: Duration, waits_if_old: bool) -> Option<Arc<Schema>> {
         let mut states = self.cache.0.subscribe();
         let wait = async {

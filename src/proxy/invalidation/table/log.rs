@@ -35,6 +35,8 @@ pub struct Record {
     pub effect: Effect,
     /// Only answers that were requested up to this time are affected.
     pub at: Time,
+    /// When the change has surely taken effect. That is after `at` if its outcome is unknown.
+    pub settles_at: Time,
     /// Says what the change was.
     pub note: Arc<Note>,
 }
@@ -142,6 +144,20 @@ impl ChangeLog {
         Some(found)
     }
 
+    /// Returns the records after the number in `seen` that settle at or after its time, in order.
+    /// Returns `None` if some may have been forgotten.
+    pub fn after(&self, seen: Position) -> Option<Vec<Arc<Record>>> {
+        if self.forgotten.is_news_to(seen) {
+            return None;
+        }
+
+        let later = self.segments.iter().flat_map(|segment| {
+            let first = segment.records.partition_point(|(at, _)| at.number <= seen.number);
+            segment.records[first..].iter().map(|(_, record)| record)
+        });
+        Some(later.filter(|record| record.settles_at >= seen.time).cloned().collect())
+    }
+
     /// Lists the records from `time` on, newest first.
     pub fn since(&self, time: Time) -> impl Iterator<Item = &Record> {
         let newest_first = self.segments.iter().flat_map(|segment| &segment.records).rev();
@@ -190,7 +206,16 @@ mod tests {
 
     fn push(log: &mut ChangeLog, number: u64, tags: &[Tag]) {
         let effect = Effect::RequestedSince(Time::ZERO);
-        log.push(at(number), Record { effect, at: Time::at(number), note: Note::lost() }, tags);
+        log.push(
+            at(number),
+            Record {
+                effect,
+                at: Time::at(number),
+                settles_at: Time::at(number),
+                note: Note::lost(),
+            },
+            tags,
+        );
     }
 
     #[test]

@@ -29,8 +29,8 @@ use crate::cache::{Answer, Key, Tag};
 use crate::clock::{AtomicTime, Time};
 use drops::Drops;
 pub use drops::Note;
-pub use log::Effect;
-use log::{ChangeLog, Position, Record};
+use log::{ChangeLog, Position};
+pub use log::{Effect, Record};
 use tags::{Aspect, IndexedAttribute, TaggedNames, Tagger};
 use unproven::{UnprovenWrite, UnprovenWrites};
 
@@ -61,8 +61,10 @@ pub struct InvalidationTable {
     /// For each slot, the number of the last change that stamped one of its tags. This spares most
     /// checks the lock.
     slots: Box<[AtomicU64]>,
-    index: RwLock<Index>,
+    index: RwLock<IndexedLog>,
     tagger: Tagger,
+    /// The tag of purges, which all answers have, and that of wide changes, which most have.
+    common_tags: [Tag; 2],
     /// The schema of the directory in force.
     schema: RwLock<Arc<SchemaCache>>,
     /// The latest period in which a write whose outcome is unknown may still take effect.
@@ -72,28 +74,33 @@ pub struct InvalidationTable {
     drops: Drops,
     /// Wakes the sweep when the log has filled a segment.
     has_grown: Notify,
+    /// Wakes the tasks that follow the log.
+    has_changed: Notify,
 }
 
 /// The log, and the attributes by whose values its records are indexed.
 #[derive(Default)]
-struct Index {
+struct IndexedLog {
     log: ChangeLog,
     attributes: Vec<IndexedAttribute>,
 }
 
 impl Default for InvalidationTable {
     fn default() -> Self {
+        let tagger = Tagger::default();
         Self {
             change_count: AtomicU64::new(0),
             last_change_at: AtomicTime::default(),
             slots: (0..SLOT_COUNT).map(|_| AtomicU64::new(0)).collect(),
             index: RwLock::default(),
-            tagger: Tagger::default(),
+            common_tags: [Aspect::Purge, Aspect::Wide].map(|aspect| tagger.tag(aspect)),
+            tagger,
             schema: RwLock::default(),
             pending_period: Mutex::default(),
             unproven_writes: UnprovenWrites::default(),
             drops: Drops::default(),
             has_grown: Notify::new(),
+            has_changed: Notify::new(),
         }
     }
 }
@@ -122,11 +129,16 @@ impl InvalidationTable {
             for &tag in &tags {
                 self.slot(tag).store(number, Ordering::SeqCst);
             }
-            if index.log.push(position, Record { effect, at, note: Arc::clone(&note) }, &tags) {
+            let record =
+                Record { effect, at, settles_at: at + pending_for, note: Arc::clone(&note) };
+            if index.log.push(position, record, &tags) {
                 self.has_grown.notify_one();
             }
         }
         self.change_count.store(number, Ordering::SeqCst);
+        drop(index);
+
+        self.has_changed.notify_waiters();
     }
 
     /// Applies an unproven write to the entry `name`. Answers that were requested up to the start
@@ -171,6 +183,27 @@ impl InvalidationTable {
     /// Returns a number that is raised by every change, unproven writes included.
     pub fn change_count(&self) -> u64 {
         self.change_count.load(Ordering::SeqCst)
+    }
+
+    /// Returns the present [`Self::change_count`], and the records of the changes after number
+    /// `seen` that a read at `read_at` may lack. Those are `None` if some have been forgotten.
+    pub fn changes_after(&self, seen: u64, read_at: Time) -> (u64, Option<Vec<Arc<Record>>>) {
+        let index = self.index.read();
+        (self.change_count(), index.log.after(Position { number: seen, time: read_at }))
+    }
+
+    /// Completes when the log has a change after number `seen`, and perhaps earlier.
+    pub async fn until_change_after(&self, seen: u64) {
+        let changed = self.has_changed.notified();
+        if self.change_count() == seen {
+            changed.await;
+        }
+    }
+
+    /// Tells whether an unproven write may have changed the entry `name` since `read_at`.
+    #[inline]
+    pub fn has_unproven_write(&self, name: NameHash, read_at: Time) -> bool {
+        self.unproven_writes.may_have_changed(name, read_at)
     }
 
     /// Tells whether a change is likely to invalidate the answer for `key`, whose fetch `began`
@@ -228,6 +261,10 @@ impl InvalidationTable {
         }
 
         let checked = Position { number: valid_at, time: answer.content.requested_at };
+        if self.is_unstamped(answer, checked) {
+            answer.tags.valid_at_change_count.fetch_max(change_count, Ordering::Relaxed);
+            return false;
+        }
         let cause = self.find_change(answer, checked).or_else(|| self.find_unproven_write(answer));
 
         let result = if cause.is_some() { INVALIDATED } else { change_count };
@@ -235,6 +272,17 @@ impl InvalidationTable {
         let Some(note) = cause else { return false };
         self.drops.insert(&answer.key, note);
         true
+    }
+
+    /// Tells quickly whether `answer` has its tags already, and nothing since `checked` can concern
+    /// it. In a busy directory, that is how nearly every check ends.
+    #[inline]
+    fn is_unstamped(&self, answer: &Answer, checked: Position) -> bool {
+        answer.tags.list.get().is_some_and(|own| {
+            let stamps = own.iter().chain(&self.common_tags).map(|&tag| self.slot(tag));
+            stamps.fold(0, |last, slot| slot.load(Ordering::SeqCst).max(last)) <= checked.number
+                && !self.unproven_writes.has_any_since(checked.time)
+        })
     }
 
     /// Returns the note of a change in the log that invalidates `answer`, if there is one.
@@ -245,9 +293,8 @@ impl InvalidationTable {
         let is_stamped = |tag: &Tag| self.slot(*tag).load(Ordering::SeqCst) > checked.number;
 
         // The wide changes go first, since an answer that they invalidate needs no tags of its own.
-        let common_aspects = [Aspect::Purge, Aspect::Wide];
         let common_count = if answer.tags.heeds_writes { 2 } else { 1 };
-        let common_tags = common_aspects[..common_count].iter().map(|&it| self.tagger.tag(it));
+        let common_tags = self.common_tags[..common_count].iter().copied();
         let stamped: Vec<_> = common_tags.filter(is_stamped).collect();
         let wide_cause = self.find_among(&stamped, answer, checked);
         if wide_cause.is_some() || !answer.tags.heeds_writes {
@@ -289,7 +336,7 @@ impl InvalidationTable {
             Effect::Purge(path) => dependencies.area.overlaps(path),
         };
 
-        let max_records = MAX_COMPARISONS / dependencies.size();
+        let max_records = MAX_COMPARISONS / dependencies.term_count();
         match records.iter().take(max_records).find(invalidates) {
             Some(record) => Some(Arc::clone(&record.note)),
             None => (records.len() > max_records).then(Note::lost),
@@ -313,7 +360,7 @@ impl InvalidationTable {
                 Some(it) => tags::of_answer(&it, |attribute| self.index_by(attribute, &schema)),
                 None => vec![Aspect::Always],
             };
-            self.tagger.tags(aspects)
+            Box::new(self.tagger.tags(aspects))
         })
     }
 
@@ -364,12 +411,12 @@ impl InvalidationTable {
     }
 
     /// Returns the directory's schema, or an empty one, in which every attribute is in doubt.
-    pub(super) fn schema(&self) -> Arc<Schema> {
+    pub fn schema(&self) -> Arc<Schema> {
         self.schema.read().get().unwrap_or_default()
     }
 }
 
-impl Index {
+impl IndexedLog {
     /// Lists what `effect` stamps.
     fn aspects_of(&self, effect: &Effect, schema: &Schema) -> Vec<Aspect> {
         match effect {

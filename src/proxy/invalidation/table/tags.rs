@@ -9,7 +9,7 @@
 //! | the entries that it holds, and its base | its entry |
 //! | the DNs that it shows | a DN that is deleted or renamed |
 //! | the attributes that its filter tests | the changed attributes, if the entry was not read |
-//! | the equalities that its filter requires, or else its scope | the entry's values and ancestors |
+//! | the equalities that its filter requires, or its scope | the entry's values and ancestors |
 
 use crate::cache::{Partition, Tag};
 use crate::ldap::Scope;

@@ -57,15 +57,28 @@ impl UnprovenWrites {
         writes.insert(name, latest);
     }
 
-    /// Returns the writes to the entries of `answer`, unless all were over before it was requested.
-    /// While that holds for all writes, it takes no lock.
+    /// Tells whether any write was not over at `time`. It takes no lock.
+    #[inline]
+    pub fn has_any_since(&self, time: Time) -> bool {
+        self.latest_end.get() >= time
+    }
+
+    /// Tells whether a write to the entry `name` was not over at `read_at`.
+    #[inline]
+    pub fn may_have_changed(&self, name: NameHash, read_at: Time) -> bool {
+        self.has_any_since(read_at)
+            && self.writes.read().get(&name).is_some_and(|write| write.period.end >= read_at)
+    }
+
+    /// Returns the writes to the entries of `answer` as one, unless all were over before it was
+    /// requested. It takes no lock if the writes to all other entries were over too.
     pub fn affecting(&self, answer: &Answer) -> Option<UnprovenWrite> {
         let requested_at = answer.content.requested_at;
-        if self.latest_end.get() < requested_at {
+        if !self.has_any_since(requested_at) {
             return None;
         }
 
-        let names = answer.tags.entry_names.get_or_init(|| entry_names(answer));
+        let names = answer.tags.entry_names.get_or_init(|| Box::new(entry_names(answer)));
         let writes = self.writes.read();
         let relevant = names.iter().filter_map(|name| writes.get(name));
         relevant

@@ -77,8 +77,11 @@ impl Describer<'_> {
             Operation::Wide(_, cause) => Err(*cause),
         };
 
+        let is_modify = matches!(write.operation, Operation::Modify { .. });
         match description {
             Ok(change) => change,
+            // The entry may be a container or a definition, on which any other can depend.
+            Err(cause @ WideCause::UnreadableEntry) if is_modify => Change::everything(cause),
             Err(WideCause::Definition) if write.own_extent() != Extent::Removal => {
                 Change::everything(WideCause::Definition)
             }
@@ -119,7 +122,7 @@ impl Describer<'_> {
             effects.add_own(change);
         } else {
             // The read may have reached a server that lags, whose answers would prove no absence.
-            let change = EntryChange::new(Subject::of(&entry.dn), Event::Replaced);
+            let change = entry.change(Event::Replaced);
             effects.add_own(EntryChange { state: Some(state), ..change });
         }
 
@@ -158,7 +161,8 @@ impl Describer<'_> {
         let changes = modifications.iter().zip(&attributes).map(|(modification, &attribute)| {
             (Selector::Attribute(attribute.id), modification.delta(attribute, schema))
         });
-        let mut change = EntryChange::modified(Subject::of(&entry.dn), changes.collect());
+        let mut change =
+            EntryChange { changes: changes.collect(), ..entry.change(Event::Modified) };
         let mut effects = Effects::new(schema);
 
         // A group may be large, and a change of members is described well enough without it.
@@ -235,7 +239,7 @@ impl Describer<'_> {
         action: &str,
     ) -> Description {
         changes.extend(changes_of_any_modify());
-        let mut change = EntryChange::modified(Subject::of(&entry.dn), changes);
+        let mut change = EntryChange { changes, ..entry.change(Event::Modified) };
         self.read_back(entry, &mut change).await?;
         self.reader.ask_about_unseen(&entry.text, &mut change).await;
         if let Some(state) = &mut change.state {
@@ -254,15 +258,17 @@ impl Describer<'_> {
         change: &mut EntryChange,
     ) -> Result<ReadBack, WideCause> {
         change.may_alter_access = true;
-        let Ok(Some(read)) = self.reader.read(&entry.text, Depth::EachView).await else {
-            return Ok(ReadBack::default());
+        let changes_data = change.changed_attributes(self.schema()).any(Attribute::is_data);
+        let read = match self.reader.read(&entry.text, Depth::EachView).await {
+            Ok(Some(read)) => read,
+            Err(NoAnswer) if changes_data => return Err(WideCause::UnreadableEntry),
+            Ok(None) | Err(NoAnswer) => return Ok(ReadBack::default()),
         };
         if read.role == Some(Role::Definition) {
             return Err(WideCause::Definition);
         }
 
         // A container's children may inherit its new data.
-        let changes_data = change.changed_attributes(self.schema()).any(Attribute::is_data);
         if changes_data
             && !read.is_account
             && self.reader.may_have_children(&entry.text, &read).await
@@ -303,7 +309,7 @@ impl Describer<'_> {
 
     /// Returns the change of an `entry` that is new under its name, and has `state`.
     async fn appearance(&self, entry: &WrittenEntry, state: EntryState) -> EntryChange {
-        let mut change = EntryChange::new(Subject::of(&entry.dn), Event::Replaced);
+        let mut change = entry.change(Event::Replaced);
         change.state = Some(state);
         self.reader.ask_about_unseen(&entry.text, &mut change).await;
         change
@@ -327,7 +333,7 @@ impl Describer<'_> {
             Some(Role::Group) | None => effects.add_any_membership(),
         }
 
-        effects.add_own(EntryChange::new(Subject::of(&entry.dn), Event::Gone));
+        effects.add_own(entry.change(Event::Gone));
         effects.add_repairs(Some(name), new_name);
         effects.add_stamps_of_repairs();
         for (attribute, values) in &read.links {

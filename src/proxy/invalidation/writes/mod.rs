@@ -24,7 +24,6 @@ use super::invalidator::{Cause, Invalidator};
 use super::reader::{Depth, READ_TIMEOUT};
 use crate::ldap::{self, Dn, ResultCode};
 use crate::metrics::WideCause;
-use crate::proxy::partitions::Partitions;
 use crate::upstream::{Connection, Servers};
 use describe::{Describer, EntryBefore};
 pub use outcome::WriteOutcome;
@@ -33,12 +32,14 @@ pub use request::{Write, is_empty_modify_in_transaction};
 pub use writers::{Writer, Writers};
 
 /// Decides from a write's outcome and its sender how much to invalidate.
+///
+/// A client's connection may keep this over many reloads. So entries are read as the public
+/// identities that are in force at each write, since the cache holds their answers.
 pub struct WriteInvalidator {
     pub invalidator: Arc<Invalidator>,
     /// The identities from which this directory has accepted a write.
     pub writers: Arc<Writers>,
-    /// The public identities, as which a written entry is read.
-    pub partitions: Arc<Partitions>,
+    /// The servers to which the writes go.
     pub servers: Arc<Servers>,
 }
 
@@ -71,9 +72,9 @@ impl WriteInvalidator {
         }
 
         let dn = target.text.clone();
-        let server = self.servers.server_for_reads()?;
+        let partitions = self.invalidator.partitions()?;
+        let server = partitions.servers.server_for_reads()?;
         let invalidator = Arc::clone(&self.invalidator);
-        let partitions = Arc::clone(&self.partitions);
         let writers = Arc::clone(&self.writers);
         Some(tokio::spawn(async move {
             let _turn = if has_written {
@@ -91,8 +92,8 @@ impl WriteInvalidator {
         }))
     }
 
-    /// Invalidates for a write that has ended on `connection`. The client must not hear of that until
-    /// the settlement is done, if there is one.
+    /// Invalidates for a write that has ended on `connection`. The client must not hear of that
+    /// until the settlement is done, if there is one.
     pub fn finish(
         &self,
         write: Write,
@@ -106,13 +107,12 @@ impl WriteInvalidator {
             return None;
         }
         self.writers.accept(writer);
-        self.servers.note_write(connection);
 
         let invalidator = Arc::clone(&self.invalidator);
         let pending = PendingWrite { invalidator, write, is_settled: false };
-        let partitions = Arc::clone(&self.partitions);
+        let partitions = self.invalidator.partitions()?;
+        let server = partitions.servers.note_write(connection, &self.servers);
         let writer_dn = writer.name().map(Vec::from);
-        let server = connection.server;
         Some(self.invalidator.tasks.spawn(async move {
             let PendingWrite { invalidator, write, .. } = &pending;
             let schema = invalidator.recent_schema(READ_TIMEOUT).await;
@@ -120,6 +120,7 @@ impl WriteInvalidator {
             let describer = Describer { reader: invalidator.reader(&schema, &partitions, server) };
             let before = prepared.map(|Prepared(before)| before);
             let change = describer.describe(write, before, writer_dn.as_deref()).await;
+            invalidator.invalidate_accounts(describer.reader.skipped_accounts.into_inner());
             pending.settle(&change);
         }))
     }
@@ -178,11 +179,11 @@ impl WriteInvalidator {
     /// Invalidates for a failed bind whose `name` is no DN, once the directory has said which entry
     /// that is. The client does not wait, so it cannot tell from the delay whether there is one.
     fn look_up_failed_bind(&self, name: Vec<u8>) {
-        let Some(server) = self.servers.server_for_reads() else { return };
+        let Some(partitions) = self.invalidator.partitions() else { return };
+        let Some(server) = partitions.servers.server_for_reads() else { return };
         let Some(place) = self.writers.queue_failed_bind() else { return };
 
         let invalidator = Arc::clone(&self.invalidator);
-        let partitions = Arc::clone(&self.partitions);
         let writers = Arc::clone(&self.writers);
         self.invalidator.tasks.spawn(async move {
             let schema = invalidator.current_schema(READ_TIMEOUT).await;

@@ -61,8 +61,8 @@ pub fn forget_unconfirmed(
     }
 }
 
-/// Has all that the server maintains for the entry count as changed in the views of `state`. That is
-/// for a write that no read can confirm, such as a change of password.
+/// Has all that the server maintains for the entry count as changed in the views of `state`. That
+/// is for a write that no read can confirm, such as a change of password.
 pub fn distrust_side_effects(state: &mut EntryState, schema: &Schema) {
     state
         .distrust_in_views(schema, |attribute| matches!(attribute.kind, Kind::Stamp | Kind::State));

@@ -3,10 +3,10 @@
 //! Everything here is a pure function of a request's *body*: its operation and controls, as
 //! encoded. A request that cannot be read counts as a change of everything.
 
-use crate::ldap::control::Controls;
+use crate::ldap::control::{Controls, PROXIED_AUTHORIZATION};
 use crate::ldap::{self, Dn, Extended, ExtendedRequest, ModificationKind, Rename, Update, ber, op};
 use crate::metrics::WideCause;
-use crate::proxy::invalidation::change::{Change, Extent};
+use crate::proxy::invalidation::change::{Change, EntryChange, Event, Extent, Subject};
 use crate::proxy::invalidation::schema::{Role, Schema};
 
 /// A write to a longer DN counts as a change of everything, which is cheap to apply and to publish.
@@ -23,9 +23,6 @@ const MAX_ATTRIBUTES_IN_EXTENT: usize = 32;
 const TREE_DELETE: &[u8] = b"1.2.840.113556.1.4.805";
 /// The control that queues an update until its transaction ends (RFC 5805).
 const IN_TRANSACTION: &[u8] = b"1.3.6.1.1.21.2";
-/// The control with which a client acts as another (RFC 4370), and its earlier version.
-const PROXIED_AUTHORIZATION: [&[u8]; 2] =
-    [b"2.16.840.1.113730.3.4.18", b"2.16.840.1.113730.3.4.12"];
 /// The extended operation that commits a transaction or rolls it back (RFC 5805).
 const END_TRANSACTION: &[u8] = b"1.3.6.1.1.21.3";
 /// Password Modify (RFC 3062) and Refresh (RFC 2589), whose values start with the entry's name.
@@ -197,6 +194,11 @@ impl WrittenEntry {
             return Err(WideCause::Definition);
         }
         Ok(Self { text: text.to_vec(), dn })
+    }
+
+    /// Returns the change to it of which nothing more is known than `event`.
+    pub fn change(&self, event: Event) -> EntryChange {
+        EntryChange::new(Subject::of(&self.dn), event).with_dn(&self.text)
     }
 }
 

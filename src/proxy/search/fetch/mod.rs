@@ -282,7 +282,7 @@ impl<'a, 'r> Fetch<'a, 'r> {
         if let Some(mut recording) = self.recording.take() {
             recording.read_target_lifetimes().await;
             recording.finish(requested_at, may_lack_changes_since);
-            report_if_stopped(&recording, self.reply);
+            report_if_no_hits(&recording, self.reply);
         }
         self.deliver(messages, permit, true).await;
         Stop::Finished
@@ -312,7 +312,7 @@ impl<'a, 'r> Fetch<'a, 'r> {
     fn fall_back_to_relaying(&mut self) {
         self.lease = None;
         let Some(recording) = self.recording.take() else { return };
-        report_if_stopped(&recording, self.reply);
+        report_if_no_hits(&recording, self.reply);
 
         let original = recording.original_request();
         let request = match Page::of(&self.request) {
@@ -371,7 +371,7 @@ impl<'a, 'r> Fetch<'a, 'r> {
         }
 
         if let Some(recording) = &self.recording {
-            report_if_stopped(recording, self.reply);
+            report_if_no_hits(recording, self.reply);
         }
         let (fetch, page_requests) = PausedFetch::new();
         self.reply.send(Delivery::Pause { done: done.clone(), fetch });
@@ -434,7 +434,7 @@ impl<'a, 'r> Fetch<'a, 'r> {
 }
 
 /// If the answer of `recording` will give no hits, has the search counted under that reason.
-fn report_if_stopped(recording: &Recording, reply: &mut Reply) {
+fn report_if_no_hits(recording: &Recording, reply: &mut Reply) {
     if let Some(cache_status) = recording.status_without_hits() {
         reply.set_status(cache_status);
     }

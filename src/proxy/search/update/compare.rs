@@ -58,11 +58,7 @@ impl Updater {
             match self.answer_of(compare, plan, &response, requested_at, reply).await {
                 Ok(answer) => {
                     cache.invalidation_table.check_from(&answer, may_lack_changes_since);
-                    if let Some(earlier) = &earlier {
-                        answer.inherit_idle_refreshes(earlier);
-                    }
-                    cache.insert(plan, &answer);
-                    self.recorder.fleet_cache.put(plan, &answer);
+                    self.recorder.store(plan, &answer, earlier.as_deref());
                     shared_fetches.note_cacheable(&plan.key);
                     hand_out(answer, leader, reply);
                 }
@@ -115,14 +111,7 @@ impl Updater {
         if plan.lifetime(&lifetimes).is_zero() {
             return Err(CacheStatus::Miss(MissReason::ZeroLifetime));
         }
-        let content = Content {
-            messages,
-            lifetimes,
-            requested_at,
-            confirmed_at: requested_at,
-            validator: None,
-            is_propagated: false,
-        };
+        let content = Content::new(messages, lifetimes, requested_at);
         Ok(Arc::new(self.recorder.cache.apply_rules(plan, content, deadline)))
     }
 

@@ -70,7 +70,7 @@ impl Updater {
     /// With `leader`, the searches that wait for the same answer get the outcome too. `copy` is the
     /// stored answer that is to be replaced, if there is one. Only an answer that was requested
     /// upstream after `not_before` will do.
-    pub async fn update(
+    pub(super) async fn update(
         &self,
         search: &Search<'_>,
         plan: &Plan,
@@ -152,7 +152,7 @@ impl Updater {
             return Ok(None);
         }
 
-        let Recorder { cache, fleet_cache, .. } = &self.recorder;
+        let cache = &self.recorder.cache;
         let content = Content { confirmed_at: asked_at, ..copy.content.clone() };
         let renewed = Arc::new(cache.apply_rules(plan, content, None));
         renewed.tags.inherit_checks(&copy.tags);
@@ -160,9 +160,7 @@ impl Updater {
             return Ok(None);
         }
 
-        renewed.inherit_idle_refreshes(copy);
-        cache.insert(plan, &renewed);
-        fleet_cache.put(plan, &renewed);
+        self.recorder.store(plan, &renewed, Some(copy));
         Ok(Some(renewed))
     }
 }

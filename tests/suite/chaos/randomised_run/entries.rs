@@ -4,13 +4,18 @@
 //! all of the entry's values follow from its number and version. The version is stored in `sn`, so
 //! the checker can tell from an answer which write it shows, and what else it should contain.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use crate::support::Request;
 use crate::support::request::add;
 
 /// How many numbered entries there are.
-pub const ENTRIES: usize = 8;
+pub const ENTRIES: usize = 9;
+/// The entries that random writes delete and add. Those before them can never rightly be missing.
+pub const DELETABLE: Range<usize> = 6..ODDLY_DELETED;
+/// The last entry, which random writes leave alone. It is added only to be deleted in an odd way.
+pub const ODDLY_DELETED: usize = ENTRIES - 1;
 /// The parent of the numbered entries.
 pub const BASE: &str = "ou=chaos,dc=example,dc=org";
 /// The object classes of each numbered entry.
@@ -42,13 +47,7 @@ pub fn spellings(entry: usize) -> [String; 3] {
 
 /// Returns the entry's `ttl` attribute, in seconds.
 pub fn ttl(entry: usize) -> u64 {
-    [0, 1, 1, 300, 300, 300, 300, 300][entry]
-}
-
-/// Tells whether clients delete and add this entry. They do so with the last two only, so that most
-/// entries can never rightly be missing.
-pub fn may_be_deleted(entry: usize) -> bool {
-    entry >= ENTRIES - 2
+    [0, 1, 1, 300, 300, 300, 300, 300, 300][entry]
 }
 
 /// Returns the `title` of an entry at this version. Searches filter on it, so a modify can move an

@@ -106,10 +106,7 @@ impl Fault {
             result_code: random.u32(code::BUSY..=code::UNAVAILABLE),
         };
 
-        // Only the proxy's probe, which learns whether `ttl` comes with `*`, has the DN of a
-        // numbered entry as its base. Half of all probes are refused outright.
-        let is_probe = request[0] == tag::SEARCH_REQUEST && ber::contains(request, "uid=e3");
-        if is_probe && random.bool() {
+        if is_probe(request) && random.bool() {
             return Some(refuse(random));
         }
 
@@ -127,6 +124,17 @@ impl Fault {
         };
         Some(fault)
     }
+}
+
+/// Tells whether `request` is the proxy's probe, which learns whether `ttl` comes with `*`.
+///
+/// Probes are rare, so half of them are refused. That must not hit the reads of a changed entry:
+/// when one of those fails, the proxy invalidates widely, which hides its other faults.
+fn is_probe(request: &[u8]) -> bool {
+    let asks_only_for = |name| request.ends_with(&ber::nested(tag::SEQUENCE, &[ber::string(name)]));
+    request[0] == tag::SEARCH_REQUEST
+        && ber::contains(request, "uid=e3")
+        && (asks_only_for("*") || asks_only_for("ttl"))
 }
 
 /// Relays one connection until it ends. It takes one request at a time, as a server may.

@@ -1,8 +1,9 @@
 //! A randomised run against the proxy, which the chaos test and the benchmark's soak both use.
 //!
 //! Each `RandomClient` is a thread that binds, searches and writes through the proxy. The proxy
-//! reaches one OpenLDAP server through two `FaultyRelay`s, which it takes for two upstreams. Every
-//! write to the `entries` is noted in the `History`, and `checker` compares every answer with that.
+//! reaches one OpenLDAP server through one or two `FaultyRelay`s, each of which it takes for an
+//! upstream. Every write to the `entries` is noted in the `History`, and `checker` compares every
+//! answer with that.
 //!
 //! The seed fixes what each client does and which fault each request meets, though not how the
 //! threads interleave. Adding, removing or reordering a random draw changes what every seed means.
@@ -11,8 +12,10 @@ mod checker;
 mod entries;
 mod faulty_relay;
 mod history;
+mod phase;
 mod random_client;
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -47,7 +50,7 @@ pub struct RandomisedRun {
 
 impl RandomisedRun {
     /// Starts the directory, the relays and the proxy. `tables` are further tables for the proxy's
-    /// configuration.
+    /// configuration. Only the public account has an index, so that anonymous lookups are stored.
     pub fn start(seed: u64, tables: &str) -> Self {
         let slapd = Slapd::start();
         let history = History::default();
@@ -64,6 +67,7 @@ impl RandomisedRun {
         let upstreams = [0, 1].map(|index| FaultyRelay::start(slapd.port, seed * 2 + index));
         let settings = format!(
             "timeout = '500ms'\n{ADMIN_SIDE}{}bind_ttl = '200ms'\n{tables}\n\
+             [[preload]]\nbase = '{BASE}'\nindex = ['uid', 'title']\nas = '{BOB}'\n\
              [cache]\nmax_ttl = {}\nmax_size = '1MiB'\n",
             public(BOB),
             MAX_TTL.as_secs()
@@ -89,6 +93,7 @@ impl RandomisedRun {
             history: &self.history,
             canaries: &self.canaries,
             began: Instant::now(),
+            odd_delete_turn: Mutex::default(),
             is_over: AtomicBool::new(false),
             checked: AtomicU64::new(0),
         };
@@ -111,7 +116,8 @@ impl RandomisedRun {
             while !clients.iter().any(|client| client.is_finished()) && !has_seen_ann_first() {
                 sleep_ms(1000);
                 let settings = vary_settings(&self.settings, &mut random);
-                assert!(self.proxy.reload(&[&first, &second], &settings));
+                let count = phase::upstream_count(round.began.elapsed());
+                assert!(self.proxy.reload(&[first.as_str(), &second][..count], &settings));
 
                 if round.began.elapsed() > duration / 2
                     && let Some(work) = halfway.take()

@@ -6,6 +6,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::TcpStream;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
@@ -14,13 +15,10 @@ use fastrand::Rng;
 use super::checker::{Filter, Identity, Question};
 use super::entries::{self, BASE, CANARY, ENTRIES, LOOKALIKE_OF_BOB};
 use super::history::{History, WriteKind};
+use super::phase::Phase;
 use crate::support::protocol::{code, tag};
 use crate::support::request::*;
 use crate::support::*;
-
-/// The length of one phase of a round. Writes through the proxy pause in every other phase, so that
-/// copies get the time to expire.
-const PHASE: Duration = Duration::from_secs(3);
 
 /// A client with one main connection to the proxy, which it opens again whenever it is lost.
 pub struct RandomClient<'a> {
@@ -43,6 +41,8 @@ pub struct Round<'a> {
     pub history: &'a History,
     pub canaries: &'a Canaries,
     pub began: Instant,
+    /// Held by the one client that is adding and deleting `entries::ODDLY_DELETED`.
+    pub odd_delete_turn: Mutex<()>,
     /// Whether the clients must stop, even if their time is not up.
     pub is_over: AtomicBool,
     /// How many whole answers have passed the checker.
@@ -100,19 +100,15 @@ impl<'a> RandomClient<'a> {
 
     /// Chooses one step and takes it.
     fn step(&mut self, random: &mut Rng) -> Result<(), StepError> {
-        // This runs from 0 to 1 in a phase with writes through the proxy, and on to 2 in the pause.
-        let phase = self.round.began.elapsed().div_duration_f64(PHASE) % 2.0;
-        let are_writes_paused = phase >= 1.0;
-        // By this part of the pause, the writes of the phase before have been applied.
-        let is_mid_pause = (1.4..1.85).contains(&phase);
-
+        let phase = Phase::at(self.round.began.elapsed());
         match random.u8(..100) {
             0..8 => self.bind(random),
             8..10 => self.search_and_disconnect(random),
             10..20 => self.search_in_pages(random),
-            20..23 => self.write(random, true),
-            23..31 if !are_writes_paused => self.write(random, false),
-            23..31 if is_mid_pause => self.write_without_rights(random),
+            20..23 => self.write(phase, true, random),
+            23..31 if phase == Phase::Quiet => self.write_without_rights(random),
+            23..27 if phase.has_odd_deletes() => self.add_and_delete(phase, random),
+            23..31 if phase.has_random_writes() => self.write(phase, false, random),
             31 => self.send_awkward_search(random),
             _ => self.search(random),
         }
@@ -202,20 +198,53 @@ impl<'a> RandomClient<'a> {
 
             match random.u8(..40) {
                 0..4 => return Ok(()),
-                // This is long enough for the fetch to be parked, and perhaps evicted.
+                // This is long enough for the fetch to be parked, and perhaps to lose its place.
                 4 => sleep_ms(400),
                 _ => {}
             }
         }
     }
 
-    /// Writes to a random entry as the administrator, on a new connection to the proxy or, if
-    /// `is_direct`, to the directory. It looks the entry up just before and just after.
-    fn write(&mut self, random: &mut Rng, is_direct: bool) -> Result<(), StepError> {
-        let entry = random.usize(..ENTRIES);
+    /// Makes a random write to a random entry.
+    fn write(&mut self, phase: Phase, is_direct: bool, random: &mut Rng) -> Result<(), StepError> {
+        let entry = random.usize(..entries::ODDLY_DELETED);
         let version = random.u64(1..u64::MAX);
-        let (request, kind) = choose_write(entry, version, random);
+        let write = choose_write(entry, version, phase, random);
+        self.write_between_lookups((entry, version), write, is_direct, random)
+    }
 
+    /// Adds an entry, and deletes it in the way that `phase` is for. Random writes seldom delete an
+    /// entry that is cached.
+    fn add_and_delete(&mut self, phase: Phase, random: &mut Rng) -> Result<(), StepError> {
+        // Two of these at once would invalidate each other's copies, and so hide a fault.
+        let is_cached = matches!(self.identity, Identity::Anonymous | Identity::Public);
+        let turn = self.round.odd_delete_turn.try_lock();
+        if !is_cached || turn.is_err() {
+            return Ok(());
+        }
+
+        let entry = entries::ODDLY_DELETED;
+        let version = random.u64(1..u64::MAX);
+        let write = (entries::add_request(entry, version), WriteKind::Add);
+        self.write_between_lookups((entry, version), write, false, random)?;
+
+        let version = random.u64(1..u64::MAX);
+        let request = match phase {
+            Phase::TreeDeletes => delete(&entries::dn(entry)).control(TREE_DELETE, false, None),
+            _ => delete(&entries::spellings(entry)[2]),
+        };
+        self.write_between_lookups((entry, version), (request, WriteKind::Delete), false, random)
+    }
+
+    /// Sends a write as the administrator, on a new connection to the proxy or, if `is_direct`, to
+    /// the directory. It looks the entry up just before and just after.
+    fn write_between_lookups(
+        &mut self,
+        (entry, version): (usize, u64),
+        (request, kind): (Request, WriteKind),
+        is_direct: bool,
+        random: &mut Rng,
+    ) -> Result<(), StepError> {
         let lookup = Question { filter: Filter::One(entry), ..self.choose_question(random) };
         self.ask_and_check(lookup)?;
 
@@ -317,20 +346,18 @@ impl<'a> RandomClient<'a> {
 }
 
 /// Chooses a delete, add or modify of the entry. The last two set the values of `version`.
-fn choose_write(entry: usize, version: u64, random: &mut Rng) -> (Request, WriteKind) {
-    // Six in eight get the plain spelling, since an ambiguous spelling invalidates every answer.
-    let spelling = random.usize(..8).saturating_sub(5);
+fn choose_write(
+    entry: usize,
+    version: u64,
+    phase: Phase,
+    random: &mut Rng,
+) -> (Request, WriteKind) {
+    let spelling = if phase == Phase::OddSpellings { random.usize(..3) } else { 0 };
     let dn = &entries::spellings(entry)[spelling];
 
     match random.u8(..6) {
-        0 if entries::may_be_deleted(entry) => {
-            let mut request = delete(dn);
-            if random.bool() {
-                request = request.control(TREE_DELETE, false, None);
-            }
-            (request, WriteKind::Delete)
-        }
-        1 | 2 if entries::may_be_deleted(entry) => {
+        0 if entries::DELETABLE.contains(&entry) => (delete(dn), WriteKind::Delete),
+        1 | 2 if entries::DELETABLE.contains(&entry) => {
             (entries::add_request(entry, version), WriteKind::Add)
         }
         _ => (replace_all(dn, &entries::changing_values(version)), WriteKind::Modify),

@@ -4,7 +4,8 @@ use std::fs;
 
 use super::directory::Directory;
 use super::entries::ACCOUNT_PASSWORD;
-use super::files::{RECIPES, read_recipe, require_namespaces};
+use super::files::{RECIPES, read_recipe};
+use crate::interop::require_namespaces;
 use crate::support::*;
 
 const FOLDER: &str = "/etc/ttldap";

@@ -5,6 +5,8 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use crate::interop::require_namespaces;
+
 /// The folder of the recipes.
 pub const RECIPES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/recipes");
 
@@ -74,9 +76,4 @@ impl Drop for Installed {
             None => fs::remove_file(&self.path).unwrap(),
         }
     }
-}
-
-/// Fails the test unless `scripts/interop` started it, because /etc is otherwise the machine's own.
-pub fn require_namespaces() {
-    assert!(std::env::var_os("INTEROP_PASSWORD").is_some(), "run scripts/interop");
 }

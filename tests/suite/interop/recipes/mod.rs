@@ -2,6 +2,7 @@
 //!
 //! The files go where docs/recipes.md puts them, in the private /etc of `scripts/interop`.
 
+mod changes;
 mod deployment;
 mod directory;
 mod entries;

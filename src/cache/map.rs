@@ -11,20 +11,20 @@ use parking_lot::{Mutex, RwLock};
 
 use super::Answer;
 
-/// The number of parts of the index. Each has its own locks, so threads seldom wait for each other.
+/// The number of parts of the map. Each has its own locks, so threads seldom wait for each other.
 const SHARDS: usize = 64;
 
 /// A map from keys to answers, for use by many threads.
 ///
 /// A key has at most one answer, its *current* one. A caller may still hold an answer that has
 /// since been replaced, so the methods that take an answer compare addresses, and not just keys.
-pub struct Index {
+pub struct AnswerMap {
     shards: [Shard; SHARDS],
     /// Hashes keys. It is seeded at random, so that clients cannot choose keys that collide.
     hasher: ahash::RandomState,
 }
 
-/// One part of the index. It is aligned so that no two shards lie in the same CPU cache line.
+/// One part of the map. It is aligned so that no two shards lie in the same CPU cache line.
 #[derive(Default)]
 #[repr(align(64))]
 struct Shard {
@@ -41,7 +41,7 @@ struct Slot {
     answer: Arc<Answer>,
 }
 
-impl Default for Index {
+impl Default for AnswerMap {
     fn default() -> Self {
         Self {
             shards: std::array::from_fn(|_| Shard::default()),
@@ -50,7 +50,7 @@ impl Default for Index {
     }
 }
 
-impl Index {
+impl AnswerMap {
     /// Returns the current answer for `key`.
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<Arc<Answer>> {
@@ -60,10 +60,39 @@ impl Index {
         Some(Arc::clone(&slot.answer))
     }
 
+    /// Does what [`Self::get`] does for up to `N` `keys`, but may miss an answer whose
+    /// shard is being changed. It also brings the start of each answer into the CPU's cache.
+    ///
+    /// Finding an answer takes several reads of memory, each of which needs the one before. Each
+    /// step is taken for all keys before the next, so that the CPU waits for them all at once. No
+    /// atomic write comes between those steps, since it would make the CPU finish its reads first.
+    #[inline]
+    pub fn get_batch<const N: usize>(&self, keys: &[&[u8]], found: &mut [Option<Arc<Answer>>; N]) {
+        let mut shards = [const { None }; N];
+        for (key, locked) in keys.iter().zip(&mut shards) {
+            let (hash, shard) = self.hash_and_shard(key);
+            // Waiting for one lock while others are held could deadlock.
+            *locked = shard.answers.try_read().map(|answers| (hash, answers));
+        }
+
+        let mut candidates = [None; N];
+        let candidates = &mut candidates[..keys.len()];
+        for (candidate, locked) in candidates.iter_mut().zip(&shards) {
+            let Some((hash, answers)) = locked else { continue };
+            *candidate = answers.find(*hash, |slot| slot.hash == *hash).map(|slot| &slot.answer);
+        }
+
+        candidates.iter().flatten().for_each(|answer| answer.prefetch_fields());
+        candidates.iter().flatten().for_each(|answer| answer.prefetch_bytes());
+        for ((candidate, key), found) in candidates.iter().zip(keys).zip(found) {
+            *found = candidate.filter(|answer| *answer.key == **key).cloned();
+        }
+    }
+
     /// Makes `answer` the current one for its key, unless there is one for which `keeps_old` holds.
     ///
     /// If `answer` was stored, `on_stored` is called with the answer that it replaced, if any. That
-    /// runs under the shard's change lock, so it may read the index, but must not call this method
+    /// runs under the shard's change lock, so it may read the map, but must not call this method
     /// or [`Self::run_if_current`].
     pub fn put(
         &self,
@@ -92,7 +121,7 @@ impl Index {
     /// Runs `work` if `answer` is the current one for its key. No other answer can replace it
     /// meanwhile.
     ///
-    /// `work` runs under the shard's change lock. It may read the index and call [`Self::remove`],
+    /// `work` runs under the shard's change lock. It may read the map and call [`Self::remove`],
     /// but must not call this method or [`Self::put`].
     pub fn run_if_current(&self, answer: &Arc<Answer>, work: impl FnOnce()) {
         let (_, shard) = self.hash_and_shard(&answer.key);
@@ -102,7 +131,7 @@ impl Index {
         }
     }
 
-    /// Tells whether `answer` is in the index, and so has been neither replaced nor removed.
+    /// Tells whether `answer` is in the map, and so has been neither replaced nor removed.
     pub fn is_current(&self, answer: &Arc<Answer>) -> bool {
         self.get(&answer.key).is_some_and(|current| Arc::ptr_eq(&current, answer))
     }
@@ -115,7 +144,7 @@ impl Index {
     /// Lists all answers, in no particular order.
     ///
     /// It copies the list of one shard at a time, and holds no lock while the caller looks at an
-    /// answer. So the caller may change the index, and may get an answer that is no longer current.
+    /// answer. So the caller may change the map, and may get an answer that is no longer current.
     pub fn all(&self) -> impl Iterator<Item = Arc<Answer>> {
         self.shards.iter().flat_map(|shard| -> Vec<_> {
             shard.answers.read().iter().map(|slot| Arc::clone(&slot.answer)).collect()

@@ -1,6 +1,6 @@
 //! The identity as which a pool's connections are bound.
 //!
-//! Each `Pool` has one [`Login`], and calls it whenever it needs a new connection. The identity is
+//! Each `Pool` has one [`PoolIdentity`], and calls it whenever it needs a new connection. It is
 //! either anonymous or a `[[public]]` account, whose password comes from the configuration and
 //! never from a client. [`Servers`] picks the server and sends the bind.
 //!
@@ -32,7 +32,7 @@ const MAX_BACKOFF: Duration = Duration::from_secs(3600);
 const RECENT_ACCEPTANCE: Duration = Duration::from_secs(2);
 
 /// A public identity, as which the proxy can open connections.
-pub enum Login {
+pub enum PoolIdentity {
     /// Connections start with an anonymous bind.
     Anonymous,
     /// Connections start with a simple bind as a `[[public]]` account.
@@ -47,7 +47,8 @@ pub struct Account {
     pub bind_ttl: Duration,
     /// The responses that clients' binds may be given within `bind_ttl`.
     pub accepted_binds: Mutex<AcceptedBinds>,
-    /// How many of the clients' binds that the directory has answered `bind_ttl` could have.
+    /// Counts the clients' binds that went to the directory, and are of the kind that `bind_ttl`
+    /// can cover.
     pub repeatable_binds: Counter,
     password: PasswordDigest,
     /// When the directory last accepted the password.
@@ -70,8 +71,8 @@ struct Refusal {
     backoff: Duration,
 }
 
-impl Login {
-    /// Creates the login of a `[[public]]` account.
+impl PoolIdentity {
+    /// Creates the identity of a `[[public]]` account.
     pub fn of(account: &config::Public) -> Self {
         let password: &[u8] = match &account.password_file {
             Some(file) => file.expose(),
@@ -127,6 +128,11 @@ impl Account {
     /// Tells whether `bind` has the password in the account's `password_file`.
     pub fn is_own_password(&self, bind: &Bind) -> bool {
         bind.has_password(&self.password)
+    }
+
+    /// Tells whether the directory has refused the latest bind with that password.
+    pub(super) fn is_refused(&self) -> bool {
+        self.refusal.lock().is_some()
     }
 
     /// Notes the directory's `response` to a bind with the account's own password, which was sent

@@ -1,20 +1,11 @@
-//! No client takes more than its share of the pool, the cache or the proxy's time.
+//! No client takes more than its quota of the pool, the cache or the proxy's time.
 
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
+use crate::support::protocol::tag;
 use crate::support::request::*;
 use crate::support::*;
-
-/// Adds `count` people with a description of `size` bytes, and returns the search for them.
-fn add_users(site: &Site, count: usize, size: usize) -> Request {
-    let (mut admin, description) =
-        (site.slapd.admin(), format!("description: {}", "x".repeat(size)));
-    for n in 0..count {
-        admin.succeed(&add_person(&format!("user{n:03}"), "", &description));
-    }
-    lookup("user*").attributes("description")
-}
 
 /// Asks for the pages after `first`, and returns all entries' names and the last code.
 fn finish_paging(
@@ -37,7 +28,8 @@ fn a_list_that_repeats_an_attribute_is_cached_and_probed_for_once() {
     for name in ["sn ", "* ", "@person "] {
         site.assert_cached_faithfully(&lookup("*").attributes(&name.repeat(25_000)));
     }
-    let long = site.tap.requests(0x63).into_iter().filter(|seen| seen.body.len() > 1000);
+    let long =
+        site.tap.requests(tag::SEARCH_REQUEST).into_iter().filter(|seen| seen.body.len() > 1000);
     assert_eq!(long.count(), 3);
 }
 
@@ -50,7 +42,7 @@ fn a_huge_search_is_relayed_as_it_came() {
     for list in [different + "sn", "sn ".repeat(300_000)] {
         let search = lookup("ann").attributes(&list);
         assert_eq!(proxied.ask(&search), direct.ask(&search));
-        assert!(site.tap.requests(0x63).pop().unwrap().body == search.body());
+        assert!(site.tap.requests(tag::SEARCH_REQUEST).pop().unwrap().body == search.body());
     }
     assert_eq!(site.proxy.stats()["bypasses"]["large_request"], 2);
 }
@@ -58,7 +50,7 @@ fn a_huge_search_is_relayed_as_it_came() {
 #[test]
 fn unfinished_paged_searches_stay_within_the_pool_and_can_all_be_finished() {
     let site = Site::with("pool_size = 16");
-    let everyone = add_users(&site, 9, 1);
+    let everyone = site.add_users(9, 1);
     let all = site.slapd.client().ask(&everyone).dns();
     let mut unfinished = Vec::new();
     for number in 0..6 {
@@ -80,7 +72,7 @@ fn unfinished_paged_searches_stay_within_the_pool_and_can_all_be_finished() {
 #[test]
 fn a_search_that_gave_up_its_connection_resumes_only_if_the_same_entries_come_first() {
     let site = Site::with("pool_size = 1");
-    let everyone = add_users(&site, 9, 1);
+    let everyone = site.add_users(9, 1);
     let mut client = site.proxy.client();
     for (deleted, expected) in [("user008", (8, 0)), ("user000", (5, 51))] {
         let first = client.succeed(&everyone.clone().page(2, b""));
@@ -98,7 +90,7 @@ fn a_search_that_gave_up_its_connection_resumes_only_if_the_same_entries_come_fi
 #[test]
 fn a_search_resumes_past_references_whatever_its_page_sizes() {
     let site = Site::with("pool_size = 1");
-    add_users(&site, 9, 1);
+    site.add_users(9, 1);
     let everything = search(SUFFIX, "(objectClass=*)").attributes("1.1");
     let read_pages = |mut client: Client, sizes: [u32; 3]| {
         let (mut responses, mut cookie) = (Vec::new(), Vec::new());
@@ -127,11 +119,15 @@ fn a_search_resumes_past_references_whatever_its_page_sizes() {
 #[test]
 fn a_resumed_search_asks_again_for_a_page_that_the_directory_was_too_busy_for() {
     let site = Site::with("pool_size = 1");
-    let everyone = add_users(&site, 4, 1);
+    let everyone = site.add_users(4, 1);
     let mut client = site.proxy.client();
     let first = client.succeed(&everyone.clone().page(2, b""));
     site.ann();
-    site.tap.inject(ber::number(0x02, 777), 1, Fault::Refuse(result(0x65, 51).body()));
+    site.tap.inject(
+        ber::number(tag::INTEGER, 777),
+        1,
+        Fault::Refuse(result(tag::SEARCH_RESULT_DONE, 51).body()),
+    );
     let all = site.slapd.client().ask(&everyone).dns();
     assert_eq!(finish_paging(&mut client, &everyone, first, 777), (all, 0));
 }
@@ -139,7 +135,7 @@ fn a_resumed_search_asks_again_for_a_page_that_the_directory_was_too_busy_for() 
 #[test]
 fn a_client_that_never_asks_for_a_second_page_keeps_no_connection_beyond_the_pool() {
     let site = Site::with("pool_size = 4\n[cache]\nmax_size = '8MiB'");
-    let large = add_users(&site, 33, 500_000);
+    let large = site.add_users(33, 500_000);
     let mut clients = [(); 3].map(|()| site.proxy.client());
     for client in &mut clients {
         // The second gives up its connection in the middle of its page.
@@ -155,7 +151,7 @@ fn a_client_that_never_asks_for_a_second_page_keeps_no_connection_beyond_the_poo
 #[test]
 fn slow_paged_searches_keep_their_connections_while_the_pool_has_room() {
     let site = Site::with("pool_size = 4");
-    let everyone = add_users(&site, 3, 1);
+    let everyone = site.add_users(3, 1);
     let mut client = site.proxy.client();
     let searches = [100, 101, 102, 103].map(|limit| everyone.clone().size_limit(limit));
     let firsts = searches.each_ref().map(|search| client.succeed(&search.clone().page(1, b"")));
@@ -169,7 +165,7 @@ fn slow_paged_searches_keep_their_connections_while_the_pool_has_room() {
 #[test]
 fn paged_searches_that_take_the_pool_from_each_other_all_end_well() {
     let site = Site::with("pool_size = 1");
-    let everyone = add_users(&site, 12, 1);
+    let everyone = site.add_users(12, 1);
     let mut client = site.proxy.client();
     let mut sequences = [100, 101, 102].map(|limit| (limit, Vec::new(), Vec::new()));
     for _ in 0..12 {
@@ -186,7 +182,7 @@ fn paged_searches_that_take_the_pool_from_each_other_all_end_well() {
 #[test]
 fn a_client_that_reads_nothing_leaves_the_directory_its_threads() {
     let site = Site::with(&format!("[cache]\nmax_size = '8MiB'\n{ADMIN_SIDE}"));
-    let large = add_users(&site, 40, 500_000);
+    let large = site.add_users(40, 500_000);
     let mut stalled = site.proxy.client();
     // More than the 16 threads that slapd has.
     let ids = stalled.send_all([&large; 20]);
@@ -201,7 +197,7 @@ fn a_client_that_reads_nothing_leaves_the_directory_its_threads() {
 #[test]
 fn searches_that_wait_for_a_probe_leave_the_directory_its_threads() {
     let site = Site::with("timeout = '2m'");
-    let large = add_users(&site, 40, 500_000).attributes("*");
+    let large = site.add_users(40, 500_000).attributes("*");
     let first = person("user000");
     site.slapd.admin().succeed(&replace(&first, "objectClass", &["inetOrgPerson", "cacheObject"]));
     site.slapd.admin().succeed(&replace(&first, "ttl", &["300"]));
@@ -234,9 +230,9 @@ fn a_small_answer_waits_for_a_slow_probe_and_is_stored() {
 }
 
 #[test]
-fn small_answers_for_a_client_that_reads_nothing_count_against_its_share() {
+fn small_answers_for_a_client_that_reads_nothing_count_against_its_quota() {
     let site = Site::with(&format!("pool_size = 128\n[cache]\nmax_size = '24MiB'\n{ADMIN_SIDE}"));
-    let large = add_users(&site, 120, 120_000);
+    let large = site.add_users(120, 120_000);
     eventually("it is stored", || site.is_hit(&large));
     let small = lookup("user000").attributes("description");
     let searches: Vec<_> = (100..164).map(|limit| small.clone().size_limit(limit)).collect();
@@ -258,7 +254,7 @@ fn small_answers_for_a_client_that_reads_nothing_count_against_its_share() {
 #[test]
 fn a_shared_answer_that_has_left_the_cache_before_its_client_has_room_is_fetched_again() {
     let site = Site::with("[cache]\nmax_size = '1GiB'\nmax_result_size = '32MiB'");
-    let large = add_users(&site, 40, 500_000);
+    let large = site.add_users(40, 500_000);
     let searches = [100, 101, 102].map(|limit| large.clone().size_limit(limit));
     site.tap.inject("user", 3, Fault::Hold);
     let (mut first, mut stalled) = (site.proxy.client(), site.proxy.client());
@@ -280,7 +276,7 @@ fn a_shared_answer_that_has_left_the_cache_before_its_client_has_room_is_fetched
 #[test]
 fn a_client_that_reads_nothing_holds_one_connection_beyond_the_pool_and_gets_every_answer() {
     let site = Site::with("pool_size = 8\n[cache]\nmax_size = '8MiB'");
-    let large = add_users(&site, 32, 500_000);
+    let large = site.add_users(32, 500_000);
     let mut stalled = [(); 3].map(|()| site.proxy.client());
     let ids = stalled.each_mut().map(|client| client.send_all([&large; 4]));
     eventually("all are fetched", || site.tap.searches() >= 12);
@@ -295,7 +291,7 @@ fn a_client_that_reads_nothing_holds_one_connection_beyond_the_pool_and_gets_eve
 #[test]
 fn unfinished_paged_searches_keep_only_a_part_of_max_size() {
     let site = Site::with("[cache]\nmax_size = '8MiB'");
-    let large = add_users(&site, 4, 200_000);
+    let large = site.add_users(4, 200_000);
     let mut client = site.proxy.client();
     let start = |n: u32| {
         let search = large.clone().size_limit(100 + n);
@@ -315,11 +311,11 @@ fn unfinished_paged_searches_keep_only_a_part_of_max_size() {
 #[test]
 fn large_recordings_are_bounded_for_each_client_and_spare_small_ones() {
     let site = Site::with(&format!("[cache]\nmax_size = '16MiB'\n{ADMIN_SIDE}"));
-    let large = add_users(&site, 4, 400_000);
+    let large = site.add_users(4, 400_000);
     site.tap.inject("user", 2, Fault::HoldAfter(4));
     let mut client = site.proxy.client();
     let ids = client.send_all(&[100, 101].map(|limit| large.clone().size_limit(limit)));
-    (0..8).for_each(|_| assert_eq!(client.receive().1.tag(), 0x64));
+    (0..8).for_each(|_| assert_eq!(client.receive().1.tag(), tag::SEARCH_RESULT_ENTRY));
     client.succeed(&lookup("ann"));
     site.tap.await_held(2);
     site.tap.release();
@@ -331,7 +327,7 @@ fn large_recordings_are_bounded_for_each_client_and_spare_small_ones() {
 #[test]
 fn answers_that_are_used_once_do_not_push_out_a_popular_one() {
     let site = Site::with("[cache]\nmax_size = '4MiB'");
-    let large = add_users(&site, 2, 400_000);
+    let large = site.add_users(2, 400_000);
     (0..3).for_each(|_| drop(site.ann()));
     let mut client = site.proxy.client();
     (100..120).for_each(|limit| drop(client.succeed(&large.clone().size_limit(limit))));
@@ -342,7 +338,7 @@ fn answers_that_are_used_once_do_not_push_out_a_popular_one() {
 #[test]
 fn an_answer_over_max_size_is_too_large_and_evicts_nothing() {
     let site = Site::with(&format!("[cache]\nmax_size = '100KiB'\n{ADMIN_SIDE}"));
-    let large = add_users(&site, 1, 200_000);
+    let large = site.add_users(1, 200_000);
     site.ann();
     site.assert_relayed_faithfully(&large);
     assert!(site.is_hit(&lookup("ann")));
@@ -357,11 +353,10 @@ fn misses_that_are_abandoned_at_once_keep_the_pool() {
     for n in 0..500 {
         let id = client.send(&lookup(&format!("user{n}")));
         if n % 2 == 0 {
+            let uid = ber::string(format!("user{n}"));
             eventually("it is sent", || {
-                site.tap.requests(0x63).iter().rev().take(8).any(|seen| {
-                    let asked = ber::string(format!("user{n}"));
-                    seen.body.windows(asked.len()).any(|part| part == asked)
-                })
+                let sent = site.tap.requests(tag::SEARCH_REQUEST);
+                sent.iter().rev().take(8).any(|seen| ber::contains(&seen.body, &uid))
             });
         }
         client.send(&abandon(id));
@@ -397,7 +392,7 @@ fn a_slow_search_is_abandoned_upstream_and_its_connection_is_used_again() {
     let id = client.send(&lookup("ann"));
     site.tap.await_held(1);
     client.send(&abandon(id));
-    eventually("it is abandoned", || site.tap.requests(0x50).len() == 1);
+    eventually("it is abandoned", || site.tap.requests(tag::ABANDON_REQUEST).len() == 1);
     site.tap.release();
     assert_eq!(client.succeed(&lookup("bob")).dns(), [BOB]);
     assert_eq!(site.tap.connections(), 1);
