@@ -24,16 +24,19 @@ pub fn draw(workloads: &[(&str, Vec<(&str, Sample)>)]) -> String {
             y += ROW;
             let width = LONGEST_BAR * per_second / best;
             let colour = if *name == "ttldap" { "#009e73" } else { "#b4bac5" };
-            shapes.push(format!(
-                r#"<text x="12" y="{y}">{name}</text><rect x="70" y="{}" width="{width:.0}" height="14" fill="{colour}"/><text x="{:.0}" y="{y}">{per_second:.0}</text>"#,
-                y - 11,
-                width + 76.0
-            ));
+            let top = y - 11;
+            let label = format!(r#"<text x="12" y="{y}">{name}</text>"#);
+            let bar = format!(
+                r#"<rect x="70" y="{top}" width="{width:.0}" height="14" fill="{colour}"/>"#
+            );
+            let rate = format!(r#"<text x="{:.0}" y="{y}">{per_second:.0}</text>"#, width + 76.0);
+            shapes.push(label + &bar + &rate);
         }
     }
 
+    let font = r#"font-family="sans-serif" font-size="13""#;
     format!(
-        r#"<svg xmlns="http://www.w3.org/2000/svg" width="680" height="{}" font-family="sans-serif" font-size="13">
+        r#"<svg xmlns="http://www.w3.org/2000/svg" width="680" height="{}" {font}>
 <rect width="100%" height="100%" fill="white"/>
 {}
 </svg>

@@ -1,7 +1,8 @@
 //! One connection of the load generator, of which `load` runs many at once.
 //!
-//! It sends requests from a `Script`, and compares every response with the bytes that the script
-//! expects. The loop is closed: a new request goes out only when an earlier one has its answer.
+//! It sends requests from a `Script`. The loop is closed: a new request goes out only when an
+//! earlier one has its answer. While the clock runs, responses are only counted, since comparing
+//! their bytes would make the generator the limit.
 //!
 //! The caller chooses the requests with `next_exchange`. That is given the current time, and
 //! returns a position in the script, or `None` when the connection should send no more.
@@ -13,8 +14,9 @@ use tokio::net::TcpStream;
 
 use crate::framing::{READ_BUFFER_SIZE, put_message, split_message};
 use crate::server::PKI;
+use crate::support::protocol::tag;
 use crate::support::request::{bind, unbind};
-use crate::support::{ADMIN, Answer, PASSWORD};
+use crate::support::{ADMIN, PASSWORD};
 use crate::workload::{ConnectionMode, Script};
 
 /// The body of an anonymous bind, encoded in advance because it is sent while the clock runs.
@@ -96,7 +98,7 @@ struct Slot {
 /// more and all are answered. Returns how long each answer took.
 pub async fn run_searches(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
-    Script { exchanges }: Script,
+    Script { exchanges, checks_bytes }: Script,
     in_flight: usize,
     mut next_exchange: impl FnMut(Instant) -> Option<usize>,
 ) -> Vec<Duration> {
@@ -125,11 +127,14 @@ pub async fn run_searches(
         let mut rest = &input[..];
         while let Some((id, body)) = split_message(&mut rest) {
             let slot = &mut slots[id as usize - 1];
-            let Answer(expected) = &*exchanges[slot.exchange].answer;
-            assert!(body == expected[slot.responses_seen].0, "wrong: {}", body.escape_ascii());
-            slot.responses_seen += 1;
+            if checks_bytes {
+                let expected = &exchanges[slot.exchange].answer.0[slot.responses_seen];
+                assert!(body == expected.0, "wrong: {}", body.escape_ascii());
+                slot.responses_seen += 1;
+            }
 
-            if slot.responses_seen == expected.len() {
+            if body[0] == tag::SEARCH_RESULT_DONE {
+                assert!(body.ends_with(SUCCESS), "failed: {}", body.escape_ascii());
                 delays.push(now - slot.sent);
                 match queue_search(id, now, &mut output) {
                     Some(next) => *slot = next,

@@ -27,7 +27,7 @@ pub fn run(directory: &Directory) {
         ];
 
         let samples = upstream.on_load_core(|| {
-            compare(&contenders, |(server, script)| measure(server, script, mode.shape(32, 1)))
+            compare(&contenders, |server, script| measure(server, script, mode.shape(32, 1)))
         });
         assert_almost_all_fetched(&ttldap);
 

@@ -58,10 +58,10 @@ pub fn zipf_picker(users: usize, seed: u64) -> impl FnMut() -> usize {
     }
 }
 
-/// Returns the entries of all users, as LDIF.
-pub fn users_ldif() -> String {
+/// Returns the entries of the first `count` users, as LDIF.
+pub fn users_ldif(count: usize) -> String {
     let mut ldif = String::new();
-    for n in 0..USERS {
+    for n in 0..count {
         let uid = format!("user{n:05}");
         let team = n / TEAM_SIZE;
         writeln!(

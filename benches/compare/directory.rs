@@ -4,7 +4,7 @@
 
 use std::fs;
 
-use crate::dataset::users_ldif;
+use crate::dataset::{USERS, users_ldif};
 use crate::server::{SLAPD_PREAMBLE, Server};
 use crate::support::request::read;
 use crate::support::{PEOPLE, SUFFIX, command, run};
@@ -18,7 +18,7 @@ rootpw open-sesame
 directory .
 maxsize 4294967296
 dbnosync
-index objectClass,uid,gidNumber,entryCSN,entryUUID eq
+index objectClass,uid,mail,gidNumber,entryCSN,entryUUID eq
 overlay syncprov
 database monitor
 ";
@@ -31,7 +31,7 @@ pub struct Directory {
 impl Directory {
     /// Starts a directory that holds the users of `dataset`.
     pub fn start() -> Self {
-        Self::holding(&users_ldif())
+        Self::holding(&users_ldif(USERS))
     }
 
     /// Starts a directory that holds the entries in `ldif`, which lie below ou=people.

@@ -113,7 +113,7 @@ fn redis_info(redis: &Redis, section: &str, name: &str) -> f64 {
 }
 
 /// Returns the `[fleet]` table for this Redis. Unlike the tests' table, it has the default timeout.
-fn fleet_table(redis: &Redis) -> String {
+pub fn fleet_table(redis: &Redis) -> String {
     format!("[fleet]\nurl = 'redis://127.0.0.1:{}'\n", redis.port)
 }
 

@@ -8,8 +8,9 @@ use crate::dataset::{spread_lookups, team_searches};
 use crate::directory::Directory;
 use crate::load::{Sample, compare, measure};
 use crate::server::Server;
+use crate::support::Request;
 use crate::workload::ConnectionMode::{Plain, ShortLived, Tls};
-use crate::workload::Script;
+use crate::workload::{Script, Shape};
 
 /// Prints a table with a row for each workload, and writes the same rates as a chart.
 pub fn run(directory: &Directory) {
@@ -18,18 +19,13 @@ pub fn run(directory: &Directory) {
     let floor = Server::floor(&directory.server);
 
     println!(
-        "| Workload | slapd | pcache | ttldap | floor | × pcache | × floor | p99 × floor's | CPU, pcache ÷ ttldap |"
+        "| Workload | slapd | pcache | ttldap | floor | × pcache | × floor \
+         | p99 × floor's | CPU, pcache ÷ ttldap |"
     );
     println!("|---|--:|--:|--:|--:|--:|--:|--:|--:|");
 
     let mut bars = Vec::new();
-    for (workload, requests, shape) in [
-        ("one entry, 32 connections", spread_lookups(), Plain.shape(32, 1)),
-        ("one entry, 8 connections × 32 in flight", spread_lookups(), Plain.shape(8, 32)),
-        ("100 entries, 8 connections", team_searches(), Plain.shape(8, 1)),
-        ("one entry over TLS, 32 connections", spread_lookups(), Tls.shape(32, 1)),
-        ("connect, bind, one entry, unbind", spread_lookups(), ShortLived.shape(32, 1)),
-    ] {
+    for (workload, requests, shape) in workloads() {
         let mut contenders = Vec::new();
         for server in [&directory.server, &pcache, &ttldap, &floor] {
             if shape.mode == Tls && server.tls_port.is_none() {
@@ -38,7 +34,7 @@ pub fn run(directory: &Directory) {
             contenders.push((server, Script::learn(server, directory, &requests, shape.mode)));
         }
 
-        let samples = compare(&contenders, |(server, script)| {
+        let samples = compare(&contenders, |server, script| {
             let (sample, misses) = directory.count_searches(|| measure(server, script, shape));
             assert!(server.name == "slapd" || misses == 0, "{} missed {misses}", server.name);
             sample
@@ -52,6 +48,17 @@ pub fn run(directory: &Directory) {
     let path = concat!(env!("CARGO_TARGET_TMPDIR"), "/hits.svg");
     std::fs::write(path, chart::draw(&bars)).unwrap();
     println!("\nThe chart is in {path}.");
+}
+
+/// Returns the name, the requests and the shape of each workload.
+pub fn workloads() -> [(&'static str, Vec<Request>, Shape); 5] {
+    [
+        ("one entry, 32 connections", spread_lookups(), Plain.shape(32, 1)),
+        ("one entry, 8 connections × 32 in flight", spread_lookups(), Plain.shape(8, 32)),
+        ("100 entries, 8 connections", team_searches(), Plain.shape(8, 1)),
+        ("one entry over TLS, 32 connections", spread_lookups(), Tls.shape(32, 1)),
+        ("connect, bind, one entry, unbind", spread_lookups(), ShortLived.shape(32, 1)),
+    ]
 }
 
 /// Prints one workload's row. The floor has no TLS, so its three cells can be empty.

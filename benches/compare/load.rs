@@ -5,6 +5,8 @@
 //! rounds.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use tokio::task::JoinSet;
@@ -32,9 +34,27 @@ pub struct Sample {
     pub cpu: Duration,
 }
 
+/// Does what [`take_turns`] does for contenders with scripts. Each also has a round before and one
+/// after that do not count, in which every byte is compared.
+pub fn compare<T>(
+    contenders: &[(T, Script)],
+    measure: impl Fn(&T, &Script) -> Sample,
+) -> Vec<Sample> {
+    let check_bytes = || {
+        for (contender, script) in contenders {
+            measure(contender, &script.checked());
+        }
+    };
+
+    check_bytes();
+    let samples = take_turns(contenders, |(contender, script)| measure(contender, script));
+    check_bytes();
+    samples
+}
+
 /// Measures the contenders in turns, so that a noisy moment affects them all. Returns each one's
 /// mean rate and CPU time, and its median p99, in the order of `contenders`.
-pub fn compare<T>(contenders: &[T], measure: impl Fn(&T) -> Sample) -> Vec<Sample> {
+pub fn take_turns<T>(contenders: &[T], measure: impl Fn(&T) -> Sample) -> Vec<Sample> {
     let mut samples = vec![Vec::new(); contenders.len()];
     for _ in 0..ROUNDS {
         for (index, contender) in contenders.iter().enumerate() {
@@ -66,11 +86,26 @@ pub fn measure(server: &Server, script: &Script, shape: Shape) -> Sample {
     })
 }
 
-/// Sends each of the requests at these positions in the script once, to fill a cache.
+/// Runs one round that takes the script's requests in order from `next`, and goes on at its start
+/// after its end.
+pub fn measure_in_order(
+    server: &Server,
+    script: &Script,
+    shape: Shape,
+    next: &Arc<AtomicUsize>,
+) -> Sample {
+    let count = script.exchanges.len();
+    generate(server, script, shape, PATIENCE, |_, began| {
+        let next = Arc::clone(next);
+        move |now| (now < began + ROUND).then(|| next.fetch_add(1, Ordering::Relaxed) % count)
+    })
+}
+
+/// Sends each of the requests at these positions in the script once, and compares every byte.
 pub fn send_each_once(server: &Server, script: &Script, positions: Range<usize>) {
     let shape = ConnectionMode::Plain.shape(8, 4);
 
-    generate(server, script, shape, 20 * PATIENCE, |connection, _| {
+    generate(server, &script.checked(), shape, 20 * PATIENCE, |connection, _| {
         let mut own_positions = positions.clone().skip(connection).step_by(shape.connections);
         move |_| own_positions.next()
     });

@@ -3,16 +3,16 @@
 //! A login connects, binds as a service account, looks its user up, binds as that user, and leaves.
 //! Every connection has TLS, the proxies' to the directory too, and no client resumes a session.
 
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
-use crate::dataset::{user_dn, user_lookup, users_ldif};
+use crate::dataset::{self, user_dn, user_lookup, users_ldif};
 use crate::directory::Directory;
-use crate::load::{ROUND, Sample, compare, p99};
+use crate::load::{ROUND, Sample, p99, take_turns};
 use crate::process::cpu_time;
 use crate::server::{PKI, Server};
 use crate::support::request::{bind, unbind};
-use crate::support::{Answer, Client, PASSWORD, command, run as run_command};
+use crate::support::{Answer, Client, PASSWORD, command, public, run as run_command};
 
 /// How many clients log in at once.
 const CLIENTS: usize = 8;
@@ -26,15 +26,11 @@ pub fn run(_: &Directory) {
     let slapd = &directory.server;
     let expected: Vec<_> = (0..USERS).map(|n| slapd.client().succeed(&user_lookup(n))).collect();
 
-    let password_file = tempfile::NamedTempFile::new().unwrap();
-    fs::write(&password_file, PASSWORD).unwrap();
     let ca_file = PKI.ca_file();
     let ttldap = |upstream_keys: &str, account_keys: &str| {
         let settings = format!(
-            "ca_file = '{ca_file}'\n{upstream_keys}\n[cache]\ndefault_ttl = '1h'\n\
-             [[public]]\ndn = '{}'\npassword_file = '{}'\n{account_keys}\n",
-            user_dn(USERS),
-            password_file.path().display()
+            "ca_file = '{ca_file}'\n{upstream_keys}\n[cache]\ndefault_ttl = '1h'\n{}{account_keys}",
+            public(&user_dn(USERS))
         );
         Server::ttldap(slapd, &settings)
     };
@@ -52,7 +48,7 @@ pub fn run(_: &Directory) {
         (0..USERS).for_each(|n| log_in(server, n, &expected[n]));
     }
 
-    let samples = compare(&contenders, |(_, server)| measure(server, slapd, &expected));
+    let samples = take_turns(&contenders, |(_, server)| measure(server, slapd, &expected));
     println!(
         "| Through | Logins a second | The directory's µs a login | Ratio |\n|---|--:|--:|--:|"
     );
@@ -66,7 +62,7 @@ pub fn run(_: &Directory) {
 /// Starts a directory whose passwords have a cheap hash, salted SHA-1.
 fn directory_with_hashed_passwords() -> Directory {
     let hash = run_command(command("slappasswd").args(["-h", "{SSHA}", "-s", PASSWORD]));
-    Directory::holding(&users_ldif().replace(PASSWORD, hash.trim()))
+    Directory::holding(&users_ldif(dataset::USERS).replace(PASSWORD, hash.trim()))
 }
 
 /// Has the clients log in at `server` for one round. The sample has the CPU time of `directory`.

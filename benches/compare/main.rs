@@ -14,9 +14,9 @@
 //! 7. `connection` (one connection of the load generator)
 //! 8. `load` (the load generator's rounds and their statistics)
 //! 9. `chart` (the picture of the hits), `write_delay` (how soon a write shows)
-//! 10. the parts: `hits`, `cpu`, `logins`, `memory`, `shares`, `freshness`, `fleet`, `changes` and
-//!     `soak`
-//! 11. `baseline`, the part that compares two binaries
+//! 10. the parts: `hits`, `churn`, `cpu`, `logins`, `memory`, `shares`, `freshness`, `fleet`,
+//!     `changes` and `soak`
+//! 11. the parts that build on those: `index`, and `baseline`, which compares two binaries
 
 #[allow(dead_code, unused_imports, reason = "shared with the tests, which use all of it")]
 #[path = "../../tests/suite/support/mod.rs"]
@@ -29,6 +29,7 @@ mod randomised_run;
 mod baseline;
 mod changes;
 mod chart;
+mod churn;
 mod connection;
 mod cpu;
 mod dataset;
@@ -38,6 +39,7 @@ mod floor;
 mod framing;
 mod freshness;
 mod hits;
+mod index;
 mod load;
 mod logins;
 mod memory;
@@ -61,6 +63,8 @@ struct Part {
 /// runs alone.
 const PARTS: &[Part] = &[
     Part { name: "hits", run: hits::run },
+    Part { name: "churn", run: churn::run },
+    Part { name: "index", run: index::run },
     Part { name: "cpu", run: cpu::run },
     Part { name: "logins", run: logins::run },
     Part { name: "idle", run: memory::idle },

@@ -14,7 +14,7 @@ use crate::support::protocol::{code, tag};
 use crate::support::{PEOPLE, Request, search, sleep_ms};
 use crate::workload::{ConnectionMode, Exchange, Script};
 
-const MILLION: usize = 1_000_000;
+pub const MILLION: usize = 1_000_000;
 
 /// Prints the size of an idle process, and what each of 10,000 idle connections adds to it.
 pub fn idle(directory: &Directory) {
@@ -66,7 +66,7 @@ pub fn million(directory: &Directory) {
         ("32 connections", ConnectionMode::Plain.shape(32, 1)),
         ("8 connections × 32 in flight", ConnectionMode::Plain.shape(8, 32)),
     ] {
-        let samples = compare(&contenders, |(server, script)| measure(server, script, shape));
+        let samples = compare(&contenders, |server, script| measure(server, script, shape));
         let few = samples[0].per_second;
         let many = samples[1].per_second;
         println!("| {workload} | {few:.0} | {many:.0} | {:.2} |", many / few);
@@ -96,7 +96,7 @@ pub fn distinct_searches(lookups: &[Request], learnt: &Script, count: usize) -> 
             answer: Arc::clone(&learnt.exchanges[user].answer),
         }
     };
-    Script { exchanges: (0..count).map(exchange).collect() }
+    Script::of((0..count).map(exchange))
 }
 
 /// Prints the peak memory at several points while one search returns a million entries. It starts

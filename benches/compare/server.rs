@@ -103,8 +103,8 @@ uri {}
         Self::slapd(name, folder)
     }
 
-    /// Starts ttldap with its metrics on and its default log level. `settings` are further tables
-    /// for its configuration.
+    /// Starts ttldap with its metrics on and its default log level. `settings` continues the
+    /// `[upstream]` table, and may go on with other tables.
     pub fn ttldap(upstream: &Self, settings: &str) -> Self {
         Self::ttldap_from(env!("CARGO_BIN_EXE_ttldap"), upstream, settings)
     }
@@ -198,6 +198,11 @@ timeout client 1h\ntimeout server 1h\nserver slapd 127.0.0.1:{}\n",
         let arguments = ["stats", "--json", "--config", "ttldap.toml"];
         let output = run(Proxy::command().args(arguments).current_dir(&self.folder));
         serde_json::from_str(&output).unwrap()
+    }
+
+    /// Returns what it has logged. The server must be a ttldap.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.folder.path().join("log")).unwrap()
     }
 
     /// Runs `work` with this server moved to the load generator's core, so that it takes no time

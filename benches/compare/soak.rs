@@ -1,11 +1,12 @@
 //! The soak: the tests' randomised run, kept up for 21 minutes to find leaks.
 //!
-//! The proxy has a fleet, an access log, a watch and a preload. Each round lasts a minute, with a
-//! reload every second and one restart of the directory and of Redis. The proxy's memory,
-//! descriptors and tasks are sampled after each round, and must not keep growing.
+//! The proxy has a fleet, an access log, a watch, a preload and an index. Each round lasts a
+//! minute, with a reload every second and one restart of the directory and of Redis. The proxy's
+//! memory, descriptors and tasks are sampled after each round, and must not keep growing.
 
 use std::time::Duration;
 
+use crate::fleet::fleet_table;
 use crate::process::resident_mib;
 use crate::randomised_run::RandomisedRun;
 use crate::support::{PEOPLE, Proxy, Redis, sleep_ms};
@@ -19,9 +20,9 @@ const ALLOWED_GROWTH: f64 = 1.25;
 pub fn run() {
     let mut redis = Redis::start();
     let tables = format!(
-        "[fleet]\nurl = 'redis://127.0.0.1:{}'\n[log]\naccess = '/dev/null'
+        "{}[log]\naccess = '/dev/null'
 [[watch]]\nbase = '{PEOPLE}'\n[[preload]]\nbase = '{PEOPLE}'",
-        redis.port
+        fleet_table(&redis)
     );
     let mut run = RandomisedRun::start(1, &tables);
 
@@ -43,6 +44,10 @@ pub fn run() {
         println!("| {minute} | {checked} | {mib:.1} | {descriptors} | {tasks} |");
         samples.push(usage);
     }
+
+    let index = &run.proxy.stats()["index"];
+    println!("The index had {} loads and {} hits.", index["loads"], index["hits"]);
+    assert_ne!(index["hits"], 0);
 
     assert_no_growth("memory", &samples, |usage| usage.mib);
     assert_no_growth("descriptors", &samples, |usage| usage.descriptors);
@@ -74,5 +79,5 @@ fn assert_no_growth(name: &str, samples: &[Usage], figure: fn(&Usage) -> f64) {
     let third = ROUNDS / 3;
     let middle: f64 = samples[third..2 * third].iter().map(figure).sum();
     let last: f64 = samples[2 * third..].iter().map(figure).sum();
-    assert!(last <= ALLOWED_GROWTH * middle, "{name} grow");
+    assert!(last <= ALLOWED_GROWTH * middle, "the proxy leaks {name}");
 }

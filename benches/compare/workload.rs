@@ -12,6 +12,8 @@ use crate::support::{ADMIN, Answer, Client, Request};
 #[derive(Clone)]
 pub struct Script {
     pub exchanges: Arc<[Exchange]>,
+    /// Whether the generator compares each response with its exchange's.
+    pub checks_bytes: bool,
 }
 
 /// One request, and the bytes with which the server must answer it.
@@ -67,7 +69,17 @@ impl Script {
             assert!(is_same && answer.entries().count() > 0, "{} on {request:?}", server.name);
             exchanges.push(Exchange { request: request.body(), answer: Arc::new(answer) });
         }
-        Self { exchanges: exchanges.into() }
+        Self::of(exchanges)
+    }
+
+    /// Makes a script whose responses are only counted.
+    pub fn of(exchanges: impl IntoIterator<Item = Exchange>) -> Self {
+        Self { exchanges: exchanges.into_iter().collect(), checks_bytes: false }
+    }
+
+    /// Returns the same script, with every response compared.
+    pub fn checked(&self) -> Self {
+        Self { checks_bytes: true, ..self.clone() }
     }
 }
 

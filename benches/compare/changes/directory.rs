@@ -11,7 +11,9 @@ use tempfile::NamedTempFile;
 use super::bridge;
 use crate::server::{SLAPD_PREAMBLE, Server};
 use crate::support::request::{add, bind, replace, replace_all};
-use crate::support::{ADMIN, Client, PASSWORD, PEOPLE, SUFFIX, command, eventually, run};
+use crate::support::{
+    ADMIN, Client, PASSWORD, PEOPLE, SUFFIX, command, eventually, public_with_file, run,
+};
 
 /// The DN of the parent of the groups, except on Samba.
 pub const GROUPS: &str = "ou=groups,dc=example,dc=org";
@@ -131,11 +133,8 @@ impl LiveDirectory {
 
     /// Returns the proxy's `[[public]]` table for the reader, or nothing if that is anonymous.
     pub fn public_table(&self) -> String {
-        let file = self.password_file.path().display();
         match self.product {
-            Product::Samba => {
-                format!("[[public]]\ndn = '{SAMBA_READER}'\npassword_file = '{file}'\n")
-            }
+            Product::Samba => public_with_file(SAMBA_READER, &self.password_file),
             _ => String::new(),
         }
     }
