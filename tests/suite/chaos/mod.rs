@@ -6,6 +6,7 @@
 //! and `CHAOS_SEED`.
 
 mod randomised_run;
+mod repeated_entries;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;

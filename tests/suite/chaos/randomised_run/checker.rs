@@ -29,6 +29,8 @@ pub struct Question {
     pub who: Identity,
     /// Whether the search has a max age of 0, which forbids a cached answer.
     pub wants_fresh: bool,
+    /// Whether it asks page by page, so that the directory can change between its entries.
+    pub is_paged: bool,
     /// A time just before the search is sent.
     pub asked: Instant,
 }
@@ -83,19 +85,19 @@ impl Question {
             code => return Err(explain(format!("promise 3: result code {code}"))),
         };
 
-        // Every response but the final one must turn out to be a different numbered entry.
+        // Every response but the final one must turn out to be a numbered entry.
         let mut unexplained = answer.0.len() - 1;
         for entry in 0..ENTRIES {
             let dn = entries::dn(entry);
-            let found = answer.entries().find(|response| response.field(0) == dn.as_bytes());
+            let copies: Vec<_> =
+                answer.entries().filter(|response| response.field(0) == dn.as_bytes()).collect();
+            unexplained -= copies.len();
 
-            let verdict = match found {
-                Some(found) => {
-                    unexplained -= 1;
-                    self.check_entry(entry, found, &history.writes_to(entry))
-                }
-                None if is_whole => self.check_absence(entry, &history.writes_to(entry)),
-                None => Ok(()),
+            let writes = history.writes_to(entry);
+            let verdict = if copies.is_empty() && is_whole {
+                self.check_absence(entry, &writes)
+            } else {
+                self.check_copies(entry, &copies, &writes)
             };
             if let Err(broken) = verdict {
                 return Err(explain(format!("{broken}, for {dn}")));
@@ -103,14 +105,39 @@ impl Question {
         }
 
         if unexplained != 0 {
-            return Err(explain("promise 3: a repeated or foreign response".to_owned()));
+            return Err(explain("promise 3: a foreign response".to_owned()));
         }
         Ok(is_whole)
     }
 
+    /// Checks each copy of one entry in the answer. There may be several only if the entry was
+    /// added again between two pages, since OpenLDAP then puts it after all others.
+    fn check_copies(
+        &self,
+        entry: usize,
+        copies: &[&Response],
+        writes: &[Write],
+    ) -> Result<(), String> {
+        let mut previous = None;
+        for copy in copies {
+            let shown = self.check_entry(entry, copy, writes)?;
+            if let Some(previous) = previous.replace(shown)
+                && !(self.is_paged && may_be_added_between(previous, shown, writes))
+            {
+                return Err("promise 3: a repeated entry".to_owned());
+            }
+        }
+        Ok(())
+    }
+
     /// Checks an entry in the answer: it must be this identity's view of what one of `writes` set,
-    /// and that write must be recent enough.
-    fn check_entry(&self, entry: usize, found: &Response, writes: &[Write]) -> Result<(), String> {
+    /// and that write must be recent enough. Returns that write.
+    fn check_entry<'a>(
+        &self,
+        entry: usize,
+        found: &Response,
+        writes: &'a [Write],
+    ) -> Result<&'a Write, String> {
         for name in ["mobile", "roomNumber"] {
             let is_missing = found.values(name).is_empty();
             if is_missing != self.who.cannot_read(name) {
@@ -126,7 +153,8 @@ impl Question {
 
         match shown {
             Some(shown) if has_right_values => {
-                self.check_freshness(shown, writes, Duration::from_secs(entries::ttl(entry)))
+                self.check_freshness(shown, writes, Duration::from_secs(entries::ttl(entry)))?;
+                Ok(shown)
             }
             _ => Err("promise 3: the directory never sent this".to_owned()),
         }
@@ -198,8 +226,7 @@ impl Question {
         let lifetime = if may_be_cached { ttl.min(MAX_TTL) } else { Duration::ZERO };
 
         for later in writes {
-            let is_surely_later = shown.ended.is_some_and(|ended| later.began > ended);
-            if !later.is_acknowledged || !is_surely_later {
+            if !later.is_acknowledged || !shown.is_surely_before(later) {
                 continue;
             }
 
@@ -239,6 +266,17 @@ impl Identity {
             Self::Private => false,
         }
     }
+}
+
+/// Tells whether one of `writes` may have added the entry after `first`, and by `second`.
+fn may_be_added_between(first: &Write, second: &Write, writes: &[Write]) -> bool {
+    let mut adds = writes.iter().filter(|write| write.kind == WriteKind::Add);
+    first.version != second.version
+        && adds.any(|add| {
+            add.version != first.version
+                && !add.is_surely_before(first)
+                && !second.is_surely_before(add)
+        })
 }
 
 /// Returns the attributes of an entry in an answer, encoded and sorted.

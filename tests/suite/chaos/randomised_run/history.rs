@@ -44,6 +44,13 @@ pub enum WriteKind {
     Delete,
 }
 
+impl Write {
+    /// Tells whether it had ended before `other` began.
+    pub fn is_surely_before(&self, other: &Self) -> bool {
+        self.ended.is_some_and(|ended| ended < other.began)
+    }
+}
+
 impl Default for History {
     /// Returns a history in which each entry has just been added at version 0.
     fn default() -> Self {

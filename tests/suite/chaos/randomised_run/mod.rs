@@ -8,10 +8,10 @@
 //! The seed fixes what each client does and which fault each request meets, though not how the
 //! threads interleave. Adding, removing or reordering a random draw changes what every seed means.
 
-mod checker;
-mod entries;
+pub mod checker;
+pub mod entries;
 mod faulty_relay;
-mod history;
+pub mod history;
 mod phase;
 mod random_client;
 

@@ -179,7 +179,8 @@ impl<'a> RandomClient<'a> {
     /// Asks for all entries page by page, and checks the pages as one answer. It sometimes pauses
     /// between pages, or stops before the last.
     fn search_in_pages(&mut self, random: &mut Rng) -> Result<(), StepError> {
-        let question = Question { filter: Filter::All, ..self.choose_question(random) };
+        let question =
+            Question { filter: Filter::All, is_paged: true, ..self.choose_question(random) };
         let page_size = random.u32(2..4);
         let mut cookie = Vec::new();
         let mut whole = Answer::default();
@@ -284,6 +285,11 @@ impl<'a> RandomClient<'a> {
         let change = replace(CANARY, "description", &[random.u64(..).to_string()]);
         try_ask(&mut admin, &change)?;
 
+        // The answer may not have been stored, as after a move to the other upstream.
+        if before.code() != code::SUCCESS || try_ask(&mut reader, &canary)? != before {
+            return Ok(());
+        }
+
         let mut anonymous = Client::connect(self.round.proxy_port);
         let target = if random.bool() { BASE.to_owned() } else { "x".repeat(300_000) };
         let id = anonymous.try_send(&delete(&target))?;
@@ -293,7 +299,7 @@ impl<'a> RandomClient<'a> {
 
         // After too long a time, the answer could be gone for reasons other than the delete.
         let after = try_ask(&mut reader, &canary)?;
-        if before.code() == code::SUCCESS && stored_at.elapsed() < Duration::from_millis(400) {
+        if stored_at.elapsed() < Duration::from_millis(400) {
             self.round.canaries.all.fetch_add(1, Ordering::Relaxed);
             if after != before {
                 self.round.canaries.lost.fetch_add(1, Ordering::Relaxed);
@@ -332,7 +338,8 @@ impl<'a> RandomClient<'a> {
         let attributes = random.choice(lists).unwrap();
         let wants_fresh = random.u8(..40) == 0;
 
-        Question { filter, attributes, who: self.identity, wants_fresh, asked: Instant::now() }
+        let who = self.identity;
+        Question { filter, attributes, who, wants_fresh, is_paged: false, asked: Instant::now() }
     }
 
     /// Checks an answer against the history, and counts it if it is whole.
