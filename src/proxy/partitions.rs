@@ -59,7 +59,7 @@ impl Partitions {
     }
 
     /// Returns the partition that an `as` setting means. Without the setting, that is anonymous.
-    pub(super) fn named(account: &Option<String>) -> Partition {
+    pub fn named(account: &Option<String>) -> Partition {
         account.as_deref().map_or(Partition::ANONYMOUS, Self::of_configured_account)
     }
 

@@ -5,7 +5,6 @@
 use bytesize::ByteSize;
 
 use super::report::Report;
-use crate::cache::Partition;
 use crate::config::Preload;
 use crate::ldap::Search;
 use crate::proxy::{Generation, IndexReport, LoadedIndex, Partitions};
@@ -41,8 +40,7 @@ pub fn note_zero_lifetimes(generation: &Generation, report: &Report) {
 /// Returns the end of a sentence about the index of `preload`, if its lifetimes are all zero. Under
 /// a watch, those count that apply while the feed is running.
 fn zero_lifetime_problem(generation: &Generation, preload: &Preload) -> Option<String> {
-    let account = preload.r#as.as_deref();
-    let partition = account.map_or(Partition::ANONYMOUS, Partitions::of_configured_account);
+    let partition = Partitions::named(&preload.r#as);
     let request = preload.request();
     let search = Search::parse(&request).ok()?;
 
