@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::randomised_run::checker::{Filter, Identity, Question};
-use super::randomised_run::entries::{self, BASE, ENTRIES};
+use super::randomised_run::entries::{self, ENTRIES};
 use super::randomised_run::history::{History, WriteKind};
 use crate::support::protocol::code;
 use crate::support::request::*;
@@ -26,10 +26,7 @@ impl HalfRead {
         let slapd = Slapd::start();
         let history = History::default();
         let mut reader = slapd.admin();
-        reader.succeed(&add(BASE, "organizationalUnit", "ou: chaos"));
-        for entry in 0..ENTRIES {
-            reader.succeed(&entries::add_request(entry, 0));
-        }
+        entries::add_all(&mut reader);
 
         let question = Question {
             filter: Filter::All,

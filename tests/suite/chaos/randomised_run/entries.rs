@@ -7,8 +7,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::support::Request;
 use crate::support::request::add;
+use crate::support::{Client, Request};
 
 /// How many numbered entries there are.
 pub const ENTRIES: usize = 9;
@@ -74,4 +74,12 @@ pub fn values(entry: usize, version: u64) -> String {
 /// Builds the request that adds the entry at this version.
 pub fn add_request(entry: usize, version: u64) -> Request {
     add(&dn(entry), &CLASSES.join(" "), &values(entry, version))
+}
+
+/// Adds `BASE`, and each numbered entry at version 0.
+pub fn add_all(admin: &mut Client) {
+    admin.succeed(&add(BASE, "organizationalUnit", "ou: chaos"));
+    for entry in 0..ENTRIES {
+        admin.succeed(&add_request(entry, 0));
+    }
 }

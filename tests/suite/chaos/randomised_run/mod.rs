@@ -24,7 +24,7 @@ use fastrand::Rng;
 
 use crate::support::request::*;
 use crate::support::*;
-use entries::{BASE, CANARY, ENTRIES, MAX_TTL};
+use entries::{BASE, CANARY, MAX_TTL};
 use faulty_relay::FaultyRelay;
 use history::History;
 use random_client::{Canaries, RandomClient, Round};
@@ -56,13 +56,10 @@ impl RandomisedRun {
         let history = History::default();
 
         let mut admin = slapd.admin();
-        admin.succeed(&add(BASE, "organizationalUnit", "ou: chaos"));
+        entries::add_all(&mut admin);
         // This is the account behind `entries::LOOKALIKE_OF_BOB`.
         admin.succeed(&add_person("b6fb", "", &format!("userPassword: {PASSWORD}")));
         admin.succeed(&add(CANARY, "device", "cn: canary"));
-        for entry in 0..ENTRIES {
-            admin.succeed(&entries::add_request(entry, 0));
-        }
 
         let upstreams = [0, 1].map(|index| FaultyRelay::start(slapd.port, seed * 2 + index));
         let settings = format!(
